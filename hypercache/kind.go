@@ -1,0 +1,88 @@
+package hypercache
+
+import "time"
+
+// Defaults for the zero fields of a [Kind].
+const (
+	DefaultTTL     = 30 * 24 * time.Hour
+	DefaultMissTTL = 24 * time.Hour
+)
+
+// maxKeyLength is PostHog's limit for a project token.
+const maxKeyLength = 200
+
+// Timing holds the two clocks of a kind: freshness and retention.
+type Timing struct {
+	// TTL is how long a document is kept after the source last confirmed it,
+	// and so how long the cache can outlive the source.
+	TTL time.Duration
+	// MissTTL is how long "no such document" is kept.
+	MissTTL time.Duration
+	// Revalidate is how old a document may be before a read makes the cache
+	// ask the source again, in the background. Zero takes the store's.
+	Revalidate time.Duration
+}
+
+// A Kind describes one family of documents, read as values of type T.
+type Kind[T any] struct {
+	// Name identifies the kind to sources and operators.
+	Name string
+	// Path is where tiers keep a document, with {key} for its key. The default
+	// is cache/team_tokens/{key}/documents/<Name>.json.
+	Path string
+
+	Timing
+
+	// Normalize checks a body that comes from the source or a publisher and
+	// returns the form to store. Bodies that mean the same should come out
+	// equal, since a difference is a change. Nil stores bodies as they come.
+	Normalize func(key string, body []byte) ([]byte, error)
+	// Decode turns a stored body into the value that reads return. It runs when
+	// a document enters memory, so it is the place for all work that a hit
+	// should not do. The value is shared between readers and may refer to body,
+	// which nobody changes. Nil decodes with encoding/json.
+	Decode func(key string, body []byte) (T, error)
+	// Size returns the bytes of heap that a value holds besides the body. Nil
+	// assumes twice the body's length.
+	Size func(T) int
+	// Migrations upgrade stored bodies on read: the first step takes the form
+	// stored when there were no steps, the second takes the first's result, and
+	// so on. Only ever append. A body stored with more steps than these is a
+	// miss and is left alone.
+	Migrations []func(body []byte) ([]byte, error)
+
+	// ValidKey replaces the default check, [ValidKey]. It must refuse braces,
+	// and anything that a file system or S3 would read as a path.
+	ValidKey func(key string) bool
+	// Source replaces the store's source for this kind.
+	Source Source
+	// Affects names the documents whose replies depend on this one, for a kind
+	// that is not served itself. They are purged and their watchers are woken
+	// in its place.
+	Affects func(key string) Change
+
+	// Private kinds never reach a CDN, so their changes are not purged.
+	Private bool
+	// LocalMisses keeps "no such document" for never-seen keys out of Redis.
+	LocalMisses bool
+	// Dedicated kinds are also kept in [Options.DedicatedRedis].
+	Dedicated bool
+	// Unbounded kinds have keys that callers can make up and still find, such
+	// as host names under a wildcard. They get a lookup budget of their own,
+	// which every lookup of an unseen key spends.
+	Unbounded bool
+}
+
+// ValidKey reports whether key is 1 to 200 of A-Z, a-z, 0-9, _ and -.
+func ValidKey(key string) bool {
+	if key == "" || len(key) > maxKeyLength {
+		return false
+	}
+	for i := range len(key) {
+		c := key[i]
+		if (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (c < '0' || c > '9') && c != '_' && c != '-' {
+			return false
+		}
+	}
+	return true
+}
