@@ -37,7 +37,7 @@ func StartPostgres(tb testing.TB) *Postgres {
 	p.DSN = "postgres://postgres:" + postgresPassword + "@" + p.Addr + "/postgres?sslmode=disable"
 
 	// Another user cannot enter tb.TempDir.
-	dir, err := os.MkdirTemp("", "postgres") //nolint:usetesting // see above
+	dir, err := os.MkdirTemp("", "postgres")
 	if err != nil {
 		tb.Fatal(err)
 	}
