@@ -114,13 +114,15 @@ func (j *dirJournal) release(_ context.Context, ids []string) error {
 }
 
 // remove does not sync: a file that a power cut brings back costs one purge.
-func (j *dirJournal) remove(ctx context.Context, ids []string) error {
+func (j *dirJournal) remove(_ context.Context, ids []string) (failed error) {
 	for _, id := range ids {
 		if err := os.Remove(j.path(id) + recordSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+			failed = err
+		} else {
+			heldFiles.Delete(j.path(id))
 		}
 	}
-	return j.release(ctx, ids)
+	return failed
 }
 
 // makeDir is [os.MkdirAll], but what it makes survives a power cut.

@@ -22,8 +22,8 @@ const (
 	firstBackoff = 500 * time.Millisecond
 	// maxBackoff is longer than the Free plan takes to earn a call, so an outage
 	// does not use up its burst.
-	maxBackoff      = 15 * time.Second
-	maxAloneBackoff = time.Minute
+	maxBackoff        = 15 * time.Second
+	maxRefusedBackoff = time.Minute
 	// maxStrikes failures in a row are taken for a target's own fault.
 	maxStrikes = 3
 )
@@ -236,16 +236,19 @@ func (l *lane) failed(b batch, f *failure, now time.Time) {
 		l.notBefore = now.Add(max(f.retryAfter, backoff(l.failures, maxBackoff)))
 	}
 	if f.cause == refused || strikes >= maxStrikes {
-		l.isolate(b.items, now, f.retryAfter)
+		l.isolate(b.items, f, now)
 	}
 }
 
 // isolate halves a failed batch, or puts off an item that failed alone.
-func (l *lane) isolate(items []*item, now time.Time, atLeast time.Duration) {
+func (l *lane) isolate(items []*item, f *failure, now time.Time) {
 	if len(items) == 1 {
-		it := items[0]
+		it, limit := items[0], maxBackoff
+		if f.cause == refused {
+			limit = maxRefusedBackoff
+		}
 		it.suspects = new(suspects)
-		it.notBefore = now.Add(max(atLeast, backoff(it.strikes, maxAloneBackoff)))
+		it.notBefore = now.Add(max(f.retryAfter, backoff(it.strikes, limit)))
 		if it.stuck = it.strikes >= maxStrikes; it.stuck {
 			l.nextStuck = it.notBefore
 		}
@@ -255,7 +258,7 @@ func (l *lane) isolate(items []*item, now time.Time, atLeast time.Duration) {
 	halves[0].otherHalf, halves[1].otherHalf = &halves[1], &halves[0]
 	for i, it := range items {
 		it.suspects = &halves[2*i/len(items)]
-		it.notBefore = now.Add(max(atLeast, firstBackoff))
+		it.notBefore = now.Add(max(f.retryAfter, firstBackoff))
 	}
 }
 

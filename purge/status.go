@@ -87,12 +87,13 @@ type Purge struct {
 
 // A report is what the outbox keeps only to tell operators.
 type report struct {
-	counters   Counters
-	recent     []*entry
-	shared     backlog
-	outage     *failure // of the API as a whole
-	logged     map[cause]time.Time
-	journalErr error
+	counters     Counters
+	recent       []*entry
+	shared       backlog
+	outage       *failure // of the API as a whole
+	outageLogged bool
+	logged       map[cause]time.Time
+	journalErr   error
 }
 
 func (r *report) remember(e *entry) {
@@ -113,10 +114,10 @@ func (o *Outbox) noteCall(targets int, f *failure) {
 	r.counters.Calls++
 	if f == nil {
 		r.counters.Purged += uint64(targets)
-		if r.outage != nil && r.outage.cause != rateLimited {
+		if r.outageLogged {
 			o.log.Info("Cloudflare accepts purges again")
 		}
-		r.outage = nil
+		r.outage, r.outageLogged = nil, false
 		return
 	}
 	r.counters.Failures++
@@ -133,7 +134,7 @@ func (o *Outbox) noteCall(targets int, f *failure) {
 	if r.logged == nil {
 		r.logged = make(map[cause]time.Time)
 	}
-	r.logged[f.cause] = time.Now()
+	r.logged[f.cause], r.outageLogged = time.Now(), r.outage != nil
 	logAt := o.log.Warn
 	if f.cause == badToken || f.cause == badZone {
 		logAt = o.log.Error
