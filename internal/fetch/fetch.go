@@ -1,0 +1,196 @@
+// Package fetch gets whole, bounded bodies for the sources. It knows nothing of
+// where documents live or of what a status means at a given origin.
+//
+// Its errors hold no header value, and no URL's credentials or query.
+package fetch
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/configshield/configshield/hypercache"
+)
+
+const (
+	// maxETag bounds what an origin can make every tier store beside a document.
+	maxETag = 512
+	// maxDrain is how much of an error page is worth reading to keep a connection.
+	maxDrain = 64 << 10
+)
+
+// A Client follows no redirect and keeps no cookie.
+type Client struct {
+	// Both are features of http.Client, whose errors also quote the URL.
+	transport *http.Transport
+}
+
+// NewClient returns a client with a connection pool of its own.
+func NewClient() *Client {
+	return &Client{&http.Transport{
+		Proxy: http.ProxyFromEnvironment,
+		// A dial outlives the request that started it, so it needs its own limits.
+		DialContext:            (&net.Dialer{Timeout: 30 * time.Second}).DialContext,
+		TLSHandshakeTimeout:    30 * time.Second,
+		MaxIdleConnsPerHost:    64,
+		IdleConnTimeout:        90 * time.Second,
+		MaxResponseHeaderBytes: 256 << 10,
+		ForceAttemptHTTP2:      true,
+		// Without pings, every request would go on using one dead connection.
+		HTTP2: &http.HTTP2Config{SendPingTimeout: 5 * time.Second, PingTimeout: 5 * time.Second},
+	}}
+}
+
+// Close closes idle connections. The client stays usable.
+func (c *Client) Close() { c.transport.CloseIdleConnections() }
+
+// A Request is one GET.
+type Request struct {
+	// URL may hold credentials, which are sent as basic authentication unless
+	// Header has an Authorization.
+	URL *url.URL
+	// Header is not changed. A Host in it replaces the URL's.
+	Header http.Header
+	// Validator, if set, is sent as If-None-Match.
+	Validator string
+	// MaxSize bounds the unpacked body, as in [ReadAll].
+	MaxSize int64
+}
+
+// A StatusError is a reply that carries no document.
+type StatusError struct {
+	Code int
+}
+
+func (e *StatusError) Error() string {
+	text := strings.TrimSpace(fmt.Sprintf("status %d %s", e.Code, http.StatusText(e.Code)))
+	if e.Code/100 == 3 && e.Code != http.StatusNotModified {
+		text += " (redirects are not followed)"
+	}
+	return text
+}
+
+// Status returns the code of the [StatusError] in err, or else 0.
+func Status(err error) int {
+	if status, ok := errors.AsType[*StatusError](err); ok {
+		return status.Code
+	}
+	return 0
+}
+
+// Get returns the body of a complete 200 reply that is not an HTML page, with
+// its ETag as the validator. A 304 to a validator is
+// [hypercache.ErrNotModified], and any other status a [StatusError].
+func (c *Client) Get(ctx context.Context, req Request) (hypercache.Response, error) {
+	location := (&url.URL{Scheme: req.URL.Scheme, Host: req.URL.Host, Path: req.URL.Path}).String()
+	body, etag, err := c.get(ctx, req)
+	if err != nil {
+		return hypercache.Response{}, fmt.Errorf("GET %s: %w", location, err)
+	}
+	if len(etag) > maxETag {
+		etag = ""
+	}
+	return hypercache.Response{Body: body, Validator: etag, Location: location}, nil
+}
+
+func (c *Client) get(ctx context.Context, req Request) (body []byte, etag string, err error) {
+	resp, err := c.transport.RoundTrip(req.build().WithContext(ctx))
+	if err != nil {
+		return nil, "", err
+	}
+	defer resp.Body.Close()
+
+	if resp.StatusCode == http.StatusNotModified && req.Validator != "" {
+		return nil, "", hypercache.ErrNotModified
+	}
+	if resp.StatusCode != http.StatusOK {
+		_, _ = io.CopyN(io.Discard, resp.Body, maxDrain)
+		return nil, "", &StatusError{resp.StatusCode}
+	}
+	// The transport has unpacked gzip and removed its header.
+	if coding := resp.Header.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
+		return nil, "", fmt.Errorf("the reply has Content-Encoding %.20q, and only gzip was asked for", coding)
+	}
+	if body, err = ReadAll(resp.Body, req.MaxSize); err != nil {
+		return nil, "", fmt.Errorf("reading the reply: %w", err)
+	}
+	// Content-Type does not tell: some servers label everything text/html. A
+	// login or maintenance page is a fault of the origin, not of one document.
+	if bytes.HasPrefix(bytes.TrimLeft(body, "\uFEFF \t\r\n"), []byte("<")) {
+		return nil, "", errors.New("the reply looks like an HTML page, not JSON")
+	}
+	return body, resp.Header.Get("ETag"), nil
+}
+
+func (req Request) build() *http.Request {
+	r := &http.Request{Method: http.MethodGet, URL: req.URL, Header: http.Header{
+		"Accept":     {"application/json"},
+		"User-Agent": {"configshield"},
+	}}
+	if user := req.URL.User; user != nil {
+		password, _ := user.Password()
+		r.SetBasicAuth(user.Username(), password)
+	}
+	for name, values := range req.Header {
+		r.Header[http.CanonicalHeaderKey(name)] = values
+	}
+	r.Host = r.Header.Get("Host")
+	if req.Validator != "" {
+		r.Header.Set("If-None-Match", req.Validator)
+	}
+	return r
+}
+
+// ReadAll reads r to its end, or gives up with [hypercache.ErrTooLarge] past
+// maxSize bytes. Zero means no limit.
+func ReadAll(r io.Reader, maxSize int64) ([]byte, error) {
+	if maxSize <= 0 || maxSize == math.MaxInt64 {
+		return io.ReadAll(r)
+	}
+	body, err := io.ReadAll(io.LimitReader(r, maxSize+1))
+	if int64(len(body)) > maxSize {
+		return nil, TooLarge(maxSize)
+	}
+	return body, err
+}
+
+// TooLarge returns the [hypercache.ErrTooLarge] that names the limit.
+func TooLarge(maxSize int64) error {
+	return fmt.Errorf("%w: over the limit of %d bytes (max_document)", hypercache.ErrTooLarge, maxSize)
+}
+
+// ParseURL parses the address of an origin. Unlike [url.Parse], it quotes none
+// of it in an error.
+func ParseURL(raw string) (*url.URL, error) {
+	u, err := url.Parse(raw)
+	switch {
+	case err != nil:
+		return nil, errors.New("the URL is malformed; special characters in a password must be percent-encoded")
+	case u.Scheme != "http" && u.Scheme != "https", u.Hostname() == "":
+		return nil, errors.New("the URL must start with http:// or https:// and a host")
+	case u.Fragment != "", strings.Contains(u.EscapedPath(), "@"), u.User == nil && strings.Contains(u.RawQuery, "@"):
+		// Either is what becomes of a password with a bare #, / or ? in it.
+		return nil, errors.New("the URL has a # or a misplaced @; special characters must be percent-encoded")
+	}
+	if u.Path == "" {
+		u.Path = "/" // so that JoinPath gives an absolute path
+	}
+	return u, nil
+}
+
+// CheckName returns [hypercache.ErrInvalidKey] unless name can only be read as
+// one visible file or one segment of a path.
+func CheckName(name string) error {
+	if name == "" || name[0] == '.' || strings.ContainsAny(name, "/\\\x00") {
+		return fmt.Errorf("%w: it is empty, starts with a dot, or holds a slash or NUL", hypercache.ErrInvalidKey)
+	}
+	return nil
+}
