@@ -1,0 +1,155 @@
+package hypercache
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/configshield/configshield/internal/envelope"
+)
+
+// pulseEvery bounds how long a flush or a recovery of Redis goes unnoticed.
+const pulseEvery = 500 * time.Millisecond
+
+// message returns what tells other nodes to read the key again. Since it
+// carries no content, losing one costs only time, and their order is of no
+// account.
+func (p *pass) message() string { return p.store.node + " " + p.name + " " + p.id.key }
+
+func (s *Store) listen(ctx context.Context) {
+	s.opts.Redis.Subscribe(ctx, func(message string) {
+		node, rest, _ := strings.Cut(message, " ")
+		name, key, _ := strings.Cut(rest, " ")
+		c := s.collection(name)
+		if node != s.node && c != nil && c.validKey(key) && !s.announced.push(docID{c, key}) {
+			s.distrusted.raise()
+		}
+	}, s.distrusted.raise)
+}
+
+// pullAnnounced follows another node's change, if this node has the key at all.
+func (c *Collection) pullAnnounced(ctx context.Context, key string) {
+	p := c.begin(ctx, key, false)
+	defer p.end()
+	before := p.held()
+	if before == nil && !c.store.slots.shared(p.slot) {
+		return
+	}
+	p.look(ctx, c.store.redis, &p.redis)
+	switch e := p.held(); {
+	case p.redis.err != nil:
+		c.store.distrusted.raise()
+	case p.redis.newer:
+		// This release cannot read the change, but the source has it too.
+		c.store.notice(Change{c.name, key})
+	case e != nil && (e.Revision != p.redis.revision || e.Local):
+		c.store.revalidations.push(p.id)
+	case e.revision() != before.revision():
+		p.slot.interrupt()
+	}
+}
+
+// takePulse keeps fleet time, closes Redis's breaker when it is back, and
+// notices when it has lost data.
+func (s *Store) takePulse(ctx context.Context) {
+	var last string
+	for ok := true; ok; ok = pause(ctx, pulseEvery) {
+		wasClosed := s.redis.closed()
+		_ = s.redis.try(ctx, "pulse", "", func(ctx context.Context) error {
+			now, incarnation, err := s.opts.Redis.Pulse(ctx)
+			if err != nil {
+				return err
+			}
+			s.clock.follow(now)
+			if incarnation != last || !wasClosed {
+				s.distrusted.raise()
+			}
+			last = incarnation
+			return nil
+		})
+	}
+}
+
+// sweepWhenDistrusted checks all of memory against Redis whenever a message
+// may have been missed. Reads are answered from memory meanwhile.
+func (s *Store) sweepWhenDistrusted(ctx context.Context) {
+	for s.distrusted.wait(ctx) {
+		if !s.sweep(ctx) {
+			s.distrusted.raise()
+		}
+		pause(ctx, pulseEvery/2)
+	}
+}
+
+func (s *Store) sweep(ctx context.Context) (complete bool) {
+	if s.redis != nil && !s.redis.closed() {
+		return false
+	}
+	batch := make([]docID, 0, batchSize)
+	for id := range s.memory.all() {
+		if batch = append(batch, id); len(batch) == batchSize {
+			if !s.sweepBatch(ctx, batch) {
+				return false
+			}
+			batch = batch[:0]
+		}
+	}
+	return s.sweepBatch(ctx, batch)
+}
+
+func (s *Store) sweepBatch(ctx context.Context, batch []docID) bool {
+	heads := make([][]byte, len(batch))
+	if s.redis != nil && len(batch) > 0 {
+		paths := make([]string, len(batch))
+		for i, id := range batch {
+			paths[i] = id.c.path(LivePrefix, id.key)
+		}
+		var err error
+		if heads, err = s.redis.getMany(ctx, paths, envelope.HeadSize); err != nil {
+			return false
+		}
+	}
+	for i, id := range batch {
+		e := s.memory.peek(id)
+		if e == nil {
+			continue
+		}
+		if s.redis != nil && !id.c.reconcile(ctx, id.key, e, heads[i]) {
+			return false
+		}
+		if s.versions.Load().undid(e.Version) && e.isDocument() {
+			id.c.revalidate(ctx, id.key)
+		}
+	}
+	return ctx.Err() == nil
+}
+
+// reconcile settles a difference between memory and Redis, and reports false
+// if Redis failed. It leaves the source alone: what only the source can settle
+// is made due, and waits for a read.
+func (c *Collection) reconcile(ctx context.Context, key string, e *entry, head []byte) bool {
+	if h, err := envelope.ReadHead(head); err == nil && h.Revision == e.Revision && !e.Local {
+		return true
+	}
+	if head == nil && e.State == envelope.Missing && c.source != nil {
+		return true
+	}
+	if head != nil || e.Published || e.State == envelope.Removed {
+		p := c.begin(ctx, key, false)
+		defer p.end()
+		p.lookByHead(ctx, head)
+		p.lookBelow(ctx)
+		p.fillRedis(ctx)
+		if e = p.held(); e == nil || p.redis.revision == e.Revision && !e.Local {
+			return true
+		}
+		if p.redis.err != nil {
+			return false
+		}
+	}
+	e.due.Store(0)
+	if e.Local {
+		c.store.revalidations.push(docID{c, key})
+	}
+	return true
+}

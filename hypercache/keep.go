@@ -1,0 +1,139 @@
+package hypercache
+
+import (
+	"context"
+	"errors"
+
+	"github.com/configshield/configshield/internal/envelope"
+)
+
+// keep makes e the key's entry on this node, on disk and then in memory, if it
+// supersedes the one held. It is the only way in, so a node never goes
+// backwards. An entry that this pass made under its turn is the latest by
+// construction, and displaces a local one.
+func (p *pass) keep(ctx context.Context, e *entry, made bool) (kept bool, err error) {
+	sl := p.slot
+	sl.mu.Lock()
+	held := sl.latest
+	if kept = e.supersedes(held) || made && (held.Local || held.Revision == e.Revision); kept {
+		e.borrow(held)
+		if held != nil && held.Revision == e.Revision && held.saved.Load() {
+			e.saved.Store(true)
+		}
+		err = p.settle(ctx, e, held, made)
+	}
+	sl.mu.Unlock()
+	if !kept || err != nil {
+		return false, err
+	}
+
+	if held == nil || held.State != e.State || held.Hash != e.Hash {
+		if held != nil {
+			// A load that is about to return the old entry must get no new waiters.
+			p.flights.Forget(p.id.key)
+		}
+		sl.wake()
+		if p.affects != nil && held != nil {
+			subject := p.affects(p.id.key)
+			if other := p.store.slots.find(docID{p.store.collection(subject.Document), subject.Key}); other != nil {
+				other.wake()
+			}
+		}
+	}
+	return true, nil
+}
+
+// settle puts e in the place of held. The slot is locked.
+func (p *pass) settle(ctx context.Context, e, held *entry, made bool) error {
+	s := p.store
+	resident := p.eager || len(p.slot.watchers) > 0 || s.memory.peek(p.id) != nil
+	if resident {
+		if err := p.prepare(p.id.key, e); err != nil {
+			return err
+		}
+	}
+	if (resident || held != nil) && !e.saved.Load() {
+		// The entry is still good without the disk; the guard has logged it.
+		_ = p.save(ctx, e, made)
+	}
+	e.staleAt = s.clock.uptimeAt(max(p.standsUntil(&e.Record), e.Checked+p.timing.Revalidate.Microseconds()))
+	p.slot.latest = e
+	if resident {
+		p.plan(p.id.key, e)
+		s.memory.set(p.id, e)
+	}
+	if p.internal {
+		s.useVersions(e)
+	}
+	return nil
+}
+
+// save writes e to the disk. Absent keys stay off it: anybody can make them up.
+func (p *pass) save(ctx context.Context, e *entry, made bool) error {
+	disk := p.store.disk
+	if disk == nil || e.State == envelope.Missing {
+		return nil
+	}
+	ctx = context.WithoutCancel(ctx)
+	item := p.item(&e.Record)
+	item.Durable = e.State != envelope.Document || made && (e.Published || e.Local)
+	err := disk.put(ctx, p.live, item)
+	if err == nil || errors.Is(err, ErrSuperseded) {
+		e.saved.Store(true)
+	} else if !p.diskIsHome() || !e.Published {
+		// No copy is better than one that a restart would bring back.
+		_ = disk.delete(ctx, p.live)
+	}
+	return err
+}
+
+// diskIsHome reports whether the disk is the only place that outlives memory.
+func (p *pass) diskIsHome() bool { return p.store.redis == nil && p.store.s3 == nil }
+
+// serve returns the held entry ready to be read, and in memory if it fits, or
+// nil if there is none to answer with.
+func (p *pass) serve(ctx context.Context) *entry {
+	sl := p.slot
+	sl.mu.Lock()
+	defer sl.mu.Unlock()
+	held := sl.latest
+	if !p.answers(held) {
+		return nil
+	}
+	if p.store.memory.peek(p.id) == held {
+		return held
+	}
+	e := held.clone()
+	if err := p.settle(ctx, e, held, false); err != nil {
+		p.complain("ignoring a stored document", p.id.key, err)
+		p.floor, sl.latest = max(p.floor, held.Revision), nil
+		return nil
+	}
+	return e
+}
+
+func (e *entry) clone() *entry {
+	c := &entry{Record: e.Record, unconfirmed: e.unconfirmed}
+	c.borrow(e)
+	c.saved.Store(e.saved.Load())
+	return c
+}
+
+// inherit takes over another store's entry, without I/O.
+func (c *Collection) inherit(key string, old *entry) {
+	id := docID{c, key}
+	p := &pass{Collection: c, id: id, slot: c.store.slots.enter(id), eager: true}
+	defer p.end()
+	p.slot.mu.Lock()
+	if p.slot.latest == nil {
+		p.slot.latest = c.store.memory.peek(id)
+	}
+	p.slot.mu.Unlock()
+
+	e := old.clone()
+	e.saved.Store(true)
+	if kept, _ := p.keep(context.Background(), e, false); kept {
+		// This store's disk may be another one.
+		e.saved.Store(false)
+	}
+}

@@ -1,0 +1,256 @@
+// Package envelope is the stored form of a document, the same in every tier.
+//
+// All numbers are big-endian; times are microseconds since 1970.
+//
+//	offset  size
+//	     0     4  "CSHD"
+//	     4     2  format
+//	     6     2  schema: how many migrations the body has been through
+//	     8     8  revision
+//	    16     4  CRC-32C of the above
+//
+// Those 20 bytes are the same in every format, so that any release can tell a
+// newer value from a corrupt one. Format 1 goes on:
+//
+//	    20     8  checked; outside the checksums, so Redis can update it in place
+//	    28     4  CRC-32C of all that follows
+//	    32     1  state
+//	    33     1  flags
+//	    34    40  version, written, doubted, source, hash
+//	    74     2  length of the validator
+//	    76        validator, then the body, in one zstd frame if flagged
+package envelope
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"sync"
+
+	"github.com/klauspost/compress/zstd"
+)
+
+const (
+	// Format is the layout that this release writes.
+	Format = 1
+	// HeadSize is how many leading bytes [ReadHead] needs.
+	HeadSize = 28
+	// MaxValidator is the longest validator that is stored.
+	MaxValidator = 1024
+
+	magic         = "CSHD"
+	stableSize    = 20
+	fixedSize     = 76
+	compressAbove = 512
+)
+
+const (
+	flagCompressed = 1 << iota
+	flagPublished
+	flagLocal
+)
+
+var (
+	// ErrCorrupt means that a value is not an envelope, or is damaged.
+	ErrCorrupt = errors.New("corrupt stored value")
+	// ErrNewer means that a value was written by a later release.
+	ErrNewer = errors.New("stored value is from a newer release")
+)
+
+// A State says what a record knows about its key.
+type State uint8
+
+const (
+	// Document is a record with a body.
+	Document State = iota
+	// Missing is a key that the source does not have and never was seen to.
+	Missing
+	// Removed is the tombstone of a document that the source no longer has.
+	Removed
+	// Cleared says nothing about the source; it only keeps older copies out.
+	Cleared
+)
+
+// String returns the state's name in lower case.
+func (s State) String() string {
+	return [...]string{"document", "missing", "removed", "cleared"}[s]
+}
+
+// A Head is the part of a record that orders it and dates it.
+type Head struct {
+	// Revision orders the writes to one key.
+	Revision uint64
+	// Checked is when the fetch began that last confirmed the record.
+	Checked int64
+	Schema  uint16
+}
+
+// A Record is what is known about one key.
+type Record struct {
+	Head
+	State State
+	// Published records come from an operator, not from the source.
+	Published bool
+	// Local records were made while Redis could not order them.
+	Local bool
+	// Version is the cache version under which the record was written.
+	Version uint64
+	// Written is when this revision was made.
+	Written int64
+	// Doubted is since when the source has answered a weak 404, or zero.
+	Doubted int64
+	// Source is a fingerprint of the source's settings.
+	Source uint64
+	// Hash is the start of the body's SHA-256.
+	Hash      uint64
+	Validator string
+	Body      []byte
+}
+
+var (
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+	// Neither constructor can fail with these options.
+	encoder = sync.OnceValue(func() *zstd.Encoder {
+		e, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderCRC(false),
+			zstd.WithSingleSegment(true), zstd.WithWindowSize(1<<18), zstd.WithLowerEncoderMem(true))
+		return e
+	})
+	decoder = sync.OnceValue(func() *zstd.Decoder {
+		d, _ := zstd.NewReader(nil, zstd.WithDecodeAllCapLimit(true))
+		return d
+	})
+)
+
+// Encode returns the stored form of r.
+func Encode(r *Record) []byte {
+	var flags byte
+	if len(r.Body) > compressAbove {
+		flags |= flagCompressed
+	}
+	if r.Published {
+		flags |= flagPublished
+	}
+	if r.Local {
+		flags |= flagLocal
+	}
+	be := binary.BigEndian
+	b := make([]byte, 0, fixedSize+len(r.Validator)+compressAbove+len(r.Body)/4)
+	b = append(b, magic...)
+	b = be.AppendUint16(b, Format)
+	b = be.AppendUint16(b, r.Schema)
+	b = be.AppendUint64(b, r.Revision)
+	b = be.AppendUint32(b, crc32.Checksum(b, castagnoli))
+	b = be.AppendUint64(b, uint64(r.Checked))
+	b = append(b, 0, 0, 0, 0, byte(r.State), flags)
+	for _, n := range [...]uint64{r.Version, uint64(r.Written), uint64(r.Doubted), r.Source, r.Hash} {
+		b = be.AppendUint64(b, n)
+	}
+	b = be.AppendUint16(b, uint16(len(r.Validator)))
+	b = append(b, r.Validator...)
+	if flags&flagCompressed != 0 {
+		b = encoder().EncodeAll(r.Body, b)
+	} else {
+		b = append(b, r.Body...)
+	}
+	be.PutUint32(b[HeadSize:], crc32.Checksum(b[HeadSize+4:], castagnoli))
+	return b
+}
+
+// ReadHead reads the first [HeadSize] bytes of a value. With [ErrNewer], the
+// revision is still valid.
+func ReadHead(b []byte) (Head, error) {
+	be := binary.BigEndian
+	if len(b) < stableSize || string(b[:4]) != magic || be.Uint32(b[16:]) != crc32.Checksum(b[:16], castagnoli) {
+		return Head{}, ErrCorrupt
+	}
+	h := Head{Schema: be.Uint16(b[6:]), Revision: be.Uint64(b[8:])}
+	switch format := be.Uint16(b[4:]); {
+	case format > Format:
+		return h, ErrNewer
+	case format < Format || len(b) < HeadSize:
+		return Head{}, ErrCorrupt
+	}
+	h.Checked = int64(be.Uint64(b[stableSize:]))
+	return h, nil
+}
+
+// Check is [ReadHead] for a whole value, whose checksum it verifies too.
+func Check(b []byte) (Head, error) {
+	h, err := ReadHead(b)
+	if err != nil {
+		return h, err
+	}
+	if len(b) < fixedSize || binary.BigEndian.Uint32(b[HeadSize:]) != crc32.Checksum(b[HeadSize+4:], castagnoli) {
+		return Head{}, ErrCorrupt
+	}
+	return h, nil
+}
+
+// Decode reads a value whose body unpacks to at most maxBody bytes. The
+// record does not refer to b.
+func Decode(b []byte, maxBody int64) (Record, error) {
+	h, err := Check(b)
+	if err != nil {
+		return Record{Head: h}, err
+	}
+	be := binary.BigEndian
+	flags, end := b[33], fixedSize+int(be.Uint16(b[74:]))
+	if State(b[32]) > Cleared || end > len(b) {
+		return Record{Head: h}, ErrCorrupt
+	}
+	body, err := unpack(b[end:], flags&flagCompressed != 0, maxBody)
+	if err != nil {
+		return Record{Head: h}, err
+	}
+	return Record{
+		Head:      h,
+		State:     State(b[32]),
+		Published: flags&flagPublished != 0,
+		Local:     flags&flagLocal != 0,
+		Version:   be.Uint64(b[34:]),
+		Written:   int64(be.Uint64(b[42:])),
+		Doubted:   int64(be.Uint64(b[50:])),
+		Source:    be.Uint64(b[58:]),
+		Hash:      be.Uint64(b[66:]),
+		Validator: string(b[fixedSize:end]),
+		Body:      body,
+	}, nil
+}
+
+func unpack(packed []byte, compressed bool, maxBody int64) ([]byte, error) {
+	size := uint64(len(packed))
+	if compressed {
+		var frame zstd.Header
+		if frame.Decode(packed) != nil || !frame.HasFCS {
+			return nil, ErrCorrupt
+		}
+		size = frame.FrameContentSize
+	}
+	if size > uint64(maxBody) {
+		return nil, fmt.Errorf("stored document of %d bytes is over the limit of %d", size, maxBody)
+	}
+	if !compressed {
+		return append([]byte(nil), packed...), nil
+	}
+	body, err := decoder().DecodeAll(packed, make([]byte, 0, size))
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrCorrupt, err)
+	}
+	return body, nil
+}
+
+// Supersedes reports whether next may overwrite stored: yes if stored is
+// corrupt or earlier, never if a later release wrote it.
+func Supersedes(next, stored []byte) bool {
+	old, err := Check(stored)
+	if err != nil {
+		return errors.Is(err, ErrCorrupt)
+	}
+	h, err := ReadHead(next)
+	if err != nil || old.Schema > h.Schema {
+		return false
+	}
+	return h.Revision > old.Revision || h.Revision == old.Revision && h.Checked > old.Checked
+}
