@@ -1,0 +1,116 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/fetch"
+)
+
+// messageSlack leaves room, beside a document, for framing and for the server's
+// other messages.
+const messageSlack = 64 << 10
+
+// Fetch implements [hypercache.Source]. No row is [hypercache.ErrNotFound], and
+// so is a key that the type of $1 cannot hold. NULL, several rows, and data that
+// the query cannot convert are [hypercache.ErrInvalidDocument].
+func (s *Source) Fetch(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
+	location := "the query for " + req.Document
+	body, err := s.load(ctx, req)
+	if err != nil {
+		return hypercache.Response{}, fmt.Errorf("%s: %w", location, err)
+	}
+	return hypercache.Response{Body: body, Location: location}, nil
+}
+
+func (s *Source) load(ctx context.Context, req hypercache.Request) ([]byte, error) {
+	query, ok := s.queries[req.Document]
+	if !ok {
+		return nil, fmt.Errorf("%w: none is configured; add `query %s <sql>` to the source", hypercache.ErrInvalidDocument, req.Document)
+	}
+	pooled, err := s.acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer pooled.Release()
+	conn := pooled.Conn()
+
+	// A row is refused by its declared length, before any of it is buffered.
+	limit := 0
+	if req.MaxSize > 0 {
+		limit = int(min(req.MaxSize, math.MaxInt32-messageSlack)) + messageSlack
+	}
+	conn.PgConn().Frontend().SetMaxBodyLen(limit)
+	body, err := queryValue(ctx, conn, query, req.Key)
+	if _, over := errors.AsType[*pgproto3.ExceededMaxBodyLenErr](err); over || (limit > 0 && int64(len(body)) > req.MaxSize) {
+		return nil, fetch.TooLarge(req.MaxSize)
+	}
+	if cause, ok := dataError(err); ok {
+		// One code covers both a bad key and a bad row, and only the first may
+		// pass for "no such team".
+		if keyDoesNotFit(ctx, conn.PgConn(), query, req.Key) {
+			return nil, fmt.Errorf("the key does not fit the type of $1: %w", hypercache.ErrNotFound)
+		}
+		return nil, fmt.Errorf("%w: %s", hypercache.ErrInvalidDocument, cause)
+	}
+	return body, err
+}
+
+func queryValue(ctx context.Context, conn *pgx.Conn, query, key string) ([]byte, error) {
+	rows, err := conn.Query(ctx, query, pgx.QueryResultFormats{pgx.TextFormatCode}, key)
+	if err != nil {
+		return nil, err
+	}
+	body, err := pgx.CollectExactlyOneRow(rows, func(row pgx.CollectableRow) (body []byte, err error) {
+		switch values := row.RawValues(); {
+		case len(values) != 1:
+			return nil, fmt.Errorf("%w: it returned %d columns, not one", hypercache.ErrInvalidDocument, len(values))
+		case values[0] == nil:
+			return nil, fmt.Errorf("%w: it returned NULL; for a team that does not exist, return no row", hypercache.ErrInvalidDocument)
+		}
+		err = row.Scan(&body)
+		return body, err
+	})
+	switch {
+	case errors.Is(err, pgx.ErrNoRows):
+		return nil, hypercache.ErrNotFound
+	case errors.Is(err, pgx.ErrTooManyRows):
+		return nil, fmt.Errorf("%w: it returned more than one row", hypercache.ErrInvalidDocument)
+	}
+	return body, err
+}
+
+// dataError describes err if it is about a value rather than about the query or
+// the server: a cardinality violation, a data exception or a domain's check.
+func dataError(err error) (cause string, ok bool) {
+	e, ok := errors.AsType[*pgconn.PgError](err)
+	if !ok || (!strings.HasPrefix(e.Code, "21") && !strings.HasPrefix(e.Code, "22") && e.Code != "23514") {
+		return "", false
+	}
+	// What the message quotes is a row's data, which may be secret.
+	message := e.Message
+	if i := strings.IndexAny(message, `"«»`); i >= 0 {
+		message = strings.TrimRight(message[:i], ": ")
+	}
+	return fmt.Sprintf("%s (SQLSTATE %s)", message, e.Code), true
+}
+
+// keyDoesNotFit reports whether the server refuses key as a value of the type
+// that query gives to $1.
+func keyDoesNotFit(ctx context.Context, conn *pgconn.PgConn, query, key string) bool {
+	statement, err := conn.Prepare(ctx, "", query, nil)
+	if err != nil {
+		return false
+	}
+	_, err = conn.ExecParams(ctx, "SELECT $1", [][]byte{[]byte(key)}, statement.ParamOIDs, nil, nil).Close()
+	_, refused := dataError(err)
+	return refused
+}
