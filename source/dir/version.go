@@ -39,7 +39,7 @@ func stampOf(info fs.FileInfo) stamp {
 
 // within reports whether the file changed less than d from now.
 func (s stamp) within(d time.Duration) bool {
-	return time.Since(time.Unix(0, max(s.modified, s.changed))).Abs() < d
+	return time.Since(time.Unix(0, s.modified)).Abs() < d || time.Since(time.Unix(0, s.changed)).Abs() < d
 }
 
 // statVersion returns the version of the file at path, but for its sum, and
