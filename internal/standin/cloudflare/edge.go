@@ -35,7 +35,7 @@ type edge struct {
 // visitor's Host. A fill that is under way outlives a purge.
 //
 // Unlike Cloudflare, it does not compress, collapse concurrent misses, or apply
-// a Browser Cache TTL.
+// a Browser Cache TTL, and it never keeps a 5xx.
 func (s *StandIn) Edge(origin string, transport http.RoundTripper) http.Handler {
 	return edge{s, strings.TrimRight(origin, "/"), transport}
 }
@@ -122,7 +122,7 @@ func (e edge) fill(ctx context.Context, r *http.Request) (*cached, *http.Respons
 	}
 	encoded, key := keys(r)
 	life, cacheable := lifetimeOf(r, res)
-	if !cacheable || strings.HasPrefix(res.Header.Get("Content-Type"), "text/event-stream") {
+	if !cacheable || res.StatusCode >= 500 || strings.HasPrefix(res.Header.Get("Content-Type"), "text/event-stream") {
 		if res.StatusCode < 500 {
 			e.replace(r, key, nil)
 		}
