@@ -1,0 +1,95 @@
+package disktier
+
+import (
+	"cmp"
+	"context"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/configshield/configshield/internal/atomicfile"
+)
+
+const (
+	sweepEvery = time.Hour
+	// sweepRest keeps a tier that is full of permanent files from sweeping
+	// without pause.
+	sweepRest = 5 * time.Second
+)
+
+// Between the two marks, writes go on while a sweep makes room.
+func (t *Tier) highWater() int64 { return t.limit / 10 * 9 }
+func (t *Tier) lowWater() int64  { return t.limit / 10 * 7 }
+
+// Run removes expired files until ctx is done, and when the tier is nearly full
+// also those that were written longest ago. A value without a TTL stays.
+func (t *Tier) Run(ctx context.Context) {
+	for {
+		t.sweep(ctx)
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(sweepRest):
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-t.full:
+		case <-time.After(sweepEvery):
+		}
+	}
+}
+
+type candidate struct {
+	key           string
+	written, size int64
+}
+
+// sweep ignores errors: what it cannot read or remove now, it meets again.
+func (t *Tier) sweep(ctx context.Context) {
+	var candidates []candidate
+	var used int64
+	before, now := t.used.Load(), time.Now()
+	for path, err := range files(ctx, t.dir) {
+		if err != nil {
+			return
+		}
+		info, err := os.Stat(path)
+		if err != nil {
+			continue
+		}
+		if atomicfile.IsTemporary(path) {
+			if now.Sub(info.ModTime()) > time.Minute {
+				_ = os.Remove(path)
+			}
+			continue
+		}
+		h, ok := readHeader(path)
+		c := candidate{key: h.key, written: info.ModTime().UnixNano(), size: onDisk(info.Size())}
+		if ok && h.expires != 0 {
+			if h.expires <= now.Unix() && t.evict(c) {
+				continue
+			}
+			candidates = append(candidates, c)
+		}
+		used += c.size
+	}
+	if t.used.Add(used-before) <= t.highWater() {
+		return
+	}
+	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.written, b.written) })
+	for _, c := range candidates {
+		if ctx.Err() != nil || t.evict(c) && t.used.Add(-c.size) <= t.lowWater() {
+			return
+		}
+	}
+}
+
+// evict removes a file unless it has been written since the sweep saw it.
+func (t *Tier) evict(c candidate) bool {
+	path, lock := t.locate(c.key)
+	lock.Lock()
+	defer lock.Unlock()
+	info, err := os.Stat(path)
+	return err == nil && info.ModTime().UnixNano() == c.written && os.Remove(path) == nil
+}

@@ -1,0 +1,135 @@
+package redistier
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/envelope"
+)
+
+// leaseGrace is how long a lease outlasts its term. Others may take it then,
+// but if nobody does, a holder that only just made it can still commit.
+const leaseGrace = 10 * time.Second
+
+// keys returns a document's key and its lease's. The lease's hash tag is the
+// whole of the other, which puts both in one slot of a cluster.
+func (t *Tier) keys(key string) []string {
+	return []string{t.prefix + key, t.prefix + "lease:{" + t.prefix + key + "}"}
+}
+
+// A lease's value is its rank, one digit, and then its token.
+var acquireScript = redis.NewScript(`
+local lease, term, grace, headSize = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
+local holder = redis.pcall('GET', KEYS[2])
+local granted = 0
+if type(holder) ~= 'string' or (holder:byte(1) or 0) < lease:byte(1) or redis.call('PTTL', KEYS[2]) <= grace then
+	redis.call('SET', KEYS[2], lease, 'PX', term + grace)
+	granted = 1
+end
+local head = redis.pcall('GETRANGE', KEYS[1], 0, headSize - 1)
+local now = redis.call('TIME')
+return struct.pack('>BI8', granted, now[1] * 1000000 + now[2]) .. (type(head) == 'string' and head or '')`)
+
+// Acquire implements [hypercache.Coordinator].
+func (t *Tier) Acquire(ctx context.Context, key string, lease hypercache.Lease) (hypercache.Grant, error) {
+	reply, err := acquireScript.Run(ctx, t.client, t.keys(key), fmt.Sprintf("%d%s", lease.Rank, lease.Token),
+		lease.Term.Milliseconds(), leaseGrace.Milliseconds(), envelope.HeadSize).Text()
+	if err != nil {
+		return hypercache.Grant{}, err
+	}
+	if len(reply) < 9 {
+		return hypercache.Grant{}, fmt.Errorf("lease script returned %d bytes", len(reply))
+	}
+	grant := hypercache.Grant{
+		Granted: reply[0] == 1,
+		Now:     time.UnixMicro(int64(binary.BigEndian.Uint64([]byte(reply[1:9])))),
+	}
+	if len(reply) > 9 {
+		grant.Head = []byte(reply[9:])
+	}
+	return grant, nil
+}
+
+// The comparison is envelope.Supersedes, and the offsets are that package's.
+// PUBLISH comes before SET because a script that fails halfway is not undone,
+// and a message without a change is harmless.
+var commitScript = redis.NewScript(`
+local token, value, checked, ttl, channel, message = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
+if token ~= '' then
+	local holder = redis.pcall('GET', KEYS[2])
+	if type(holder) ~= 'string' or holder:sub(2) ~= token then
+		return 0
+	end
+end
+local head = redis.pcall('GETRANGE', KEYS[1], 0, 27)
+local stored = type(head) == 'string' and #head >= 20 and head:sub(1, 4) == 'CSHD'
+local done = 1
+if value ~= '' then
+	if stored then
+		local layout = '>c4I2I2I8I4I8'
+		local _, format, schema, revision, _, at = struct.unpack(layout, head .. string.rep('\0', 8))
+		local _, nextFormat, nextSchema, nextRevision, _, nextAt = struct.unpack(layout, value)
+		if format > nextFormat or schema > nextSchema or revision > nextRevision or revision == nextRevision and at >= nextAt then
+			done = 0
+		end
+	end
+	if done == 1 then
+		if message ~= '' then
+			redis.call('PUBLISH', channel, message)
+		end
+		if ttl > 0 then
+			redis.call('SET', KEYS[1], value, 'PX', ARGV[4])
+		else
+			redis.call('SET', KEYS[1], value)
+		end
+	end
+elseif checked ~= '' then
+	if stored then
+		redis.call('SETRANGE', KEYS[1], 20, checked)
+		if ttl > 0 then
+			redis.call('PEXPIRE', KEYS[1], ARGV[4])
+		end
+	else
+		done = 0
+	end
+end
+if token ~= '' then
+	redis.call('UNLINK', KEYS[2])
+end
+return done`)
+
+// Commit implements [hypercache.Coordinator].
+func (t *Tier) Commit(ctx context.Context, key string, write hypercache.Write) error {
+	var checked []byte
+	if !write.Checked.IsZero() {
+		checked = binary.BigEndian.AppendUint64(nil, uint64(write.Checked.UnixMicro()))
+	}
+	keys := t.keys(key)
+	args := []any{write.Token, write.Value, checked, write.TTL.Milliseconds(), t.channel, write.Message}
+
+	// The index is in another slot, so it cannot be part of the script. It is
+	// only a hint of when to look, and its errors are not the write's.
+	pipe := t.client.Pipeline()
+	reply := commitScript.EvalSha(ctx, pipe, keys, args...)
+	if write.Renewable {
+		pipe.ZAdd(ctx, t.expiries(), redis.Z{Score: float64(time.Now().Add(write.TTL).Unix()), Member: key})
+	} else if write.Value != nil {
+		pipe.ZRem(ctx, t.expiries(), key)
+	}
+	if _, err := pipe.Exec(ctx); err != nil && reply.Err() == nil && reply.Val() == nil {
+		return err
+	}
+	if redis.HasErrorPrefix(reply.Err(), "NOSCRIPT") {
+		reply = commitScript.Eval(ctx, t.client, keys, args...)
+	}
+	done, err := reply.Bool()
+	if err == nil && !done {
+		return hypercache.ErrSuperseded
+	}
+	return err
+}

@@ -1,0 +1,74 @@
+// Package atomicfile replaces a file so that a reader, or a restart after a
+// crash, finds the old content or the new and never a mix.
+package atomicfile
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+)
+
+const temporaryPrefix = ".tmp-"
+
+// Write puts data at path, readable by its owner only, and creates the folders
+// on the way. If durable, the file has reached the disk when Write returns.
+func Write(path string, data []byte, durable bool) (err error) {
+	dir := filepath.Dir(path)
+	f, err := os.CreateTemp(dir, temporaryPrefix)
+	if errors.Is(err, fs.ErrNotExist) {
+		if err = makeDir(dir); err == nil {
+			f, err = os.CreateTemp(dir, temporaryPrefix)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			_ = os.Remove(f.Name())
+		}
+	}()
+	if _, err = f.Write(data); err == nil && durable {
+		err = f.Sync()
+	}
+	if err = errors.Join(err, f.Close()); err != nil {
+		return err
+	}
+	if err = os.Rename(f.Name(), path); err != nil || !durable {
+		return err
+	}
+	return syncDir(dir)
+}
+
+// IsTemporary reports whether path is a write under way, or what a crash left
+// of one.
+func IsTemporary(path string) bool { return strings.HasPrefix(filepath.Base(path), temporaryPrefix) }
+
+// makeDir is os.MkdirAll, but durable: a later durable write relies on it.
+func makeDir(dir string) error {
+	parent := filepath.Dir(dir)
+	err := os.Mkdir(dir, 0o700)
+	if errors.Is(err, fs.ErrNotExist) && parent != dir {
+		if err = makeDir(parent); err == nil {
+			err = os.Mkdir(dir, 0o700)
+		}
+	}
+	if err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncDir(parent)
+}
+
+func syncDir(dir string) error {
+	if runtime.GOOS == "windows" {
+		return nil // a folder cannot be opened for that there
+	}
+	d, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(d.Sync(), d.Close())
+}
