@@ -1,0 +1,120 @@
+package reply
+
+import "strings"
+
+// A coding is a Content-Encoding.
+type coding uint8
+
+const (
+	identity coding = iota
+	brotliCoding
+	zstdCoding
+	gzipCoding
+	codings
+
+	// anyCoding is the "*" of Accept-Encoding.
+	anyCoding = codings
+)
+
+var codingNames = [codings][1]string{{"identity"}, {"br"}, {"zstd"}, {"gzip"}}
+
+// A weight is a q-value in thousandths.
+type weight int16
+
+const (
+	unlisted   weight = -1
+	fullWeight weight = 1000
+)
+
+// negotiate returns the form that the Accept-Encoding lines weigh highest, and
+// of equals the smallest. If they refuse every form it is identity, which
+// serves a client better than a 406.
+func negotiate(lines []string, all *forms) coding {
+	if len(lines) == 0 {
+		return identity
+	}
+	weights := weigh(lines)
+	best, highest := identity, weight(0)
+	for c := range codings {
+		q := weights[c]
+		if q == unlisted {
+			q = weights[anyCoding]
+		}
+		size := len(all[c].data)
+		if q > 0 && size > 0 && (q > highest || q == highest && size < len(all[best].data)) {
+			best, highest = c, q
+		}
+	}
+	return best
+}
+
+func weigh(lines []string) [codings + 1]weight {
+	weights := [...]weight{unlisted, unlisted, unlisted, unlisted, unlisted}
+	for _, line := range lines {
+		for line != "" {
+			var item string
+			item, line, _ = strings.Cut(line, ",")
+			name, parameters, _ := strings.Cut(item, ";")
+			c, known := codingOf(strings.TrimSpace(name))
+			if !known {
+				continue
+			}
+			// Of two weights for one coding the lower counts: a refusal stands.
+			if q := weightOf(parameters); weights[c] == unlisted || q < weights[c] {
+				weights[c] = q
+			}
+		}
+	}
+	return weights
+}
+
+func codingOf(name string) (coding, bool) {
+	is := func(known string) bool { return len(name) == len(known) && strings.EqualFold(name, known) }
+	switch {
+	case is("gzip"):
+		return gzipCoding, true
+	case is("br"):
+		return brotliCoding, true
+	case is("zstd"):
+		return zstdCoding, true
+	case is("identity"):
+		return identity, true
+	default:
+		return anyCoding, name == "*"
+	}
+}
+
+// weightOf returns the q among an item's parameters. One that cannot be read
+// is zero, since every client can read identity.
+func weightOf(parameters string) weight {
+	for parameters != "" {
+		var parameter string
+		parameter, parameters, _ = strings.Cut(parameters, ";")
+		name, value, _ := strings.Cut(parameter, "=")
+		if name = strings.TrimSpace(name); name == "q" || name == "Q" {
+			return parseWeight(strings.TrimSpace(value))
+		}
+	}
+	return fullWeight
+}
+
+func parseWeight(value string) weight {
+	whole, fraction, _ := strings.Cut(value, ".")
+	var q weight
+	switch whole {
+	case "1":
+		q = fullWeight
+	case "0", "":
+	default:
+		return 0
+	}
+	place := fullWeight
+	for _, digit := range []byte(fraction) {
+		if digit < '0' || digit > '9' {
+			return 0
+		}
+		place /= 10
+		q += weight(digit-'0') * place
+	}
+	return min(q, fullWeight)
+}
