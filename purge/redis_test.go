@@ -62,6 +62,10 @@ func TestADeadNodesWorkIsTakenOverAndALiveNodesIsNot(t *testing.T) {
 	if len(r.purges("live")) != 0 {
 		t.Fatal("a live node's purge was sent before its change")
 	}
+	held := server.Client.XPendingExt(t.Context(), &redis.XPendingExtArgs{Stream: stream, Group: "purgers", Start: "-", End: "+", Count: 1}).Val()
+	if len(held) != 1 || held[0].RetryCount != 1 {
+		t.Fatalf("a live node let its hold lapse: %+v", held)
+	}
 	done()
 	r.awaitPurged(2, "live")
 	r.awaitStream(0)
