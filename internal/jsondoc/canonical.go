@@ -33,6 +33,7 @@ func Canonical(raw []byte) ([]byte, error) {
 	}
 	p := newParser(text)
 	defer p.release()
+	p.compact = slices.Grow(p.compact, len(text))
 	if err := p.value(0); err != nil {
 		return nil, err
 	}

@@ -65,6 +65,8 @@ func misplaced(text []byte) string {
 		return "JSON allows no comments"
 	case starts("<<<<<<<"):
 		return "an unresolved merge conflict starts here"
+	case starts("```"):
+		return "a Markdown code fence is not JSON: remove this line"
 	case starts("NaN") || starts("Infinity"):
 		return "JSON has no NaN or Infinity"
 	case strings.ContainsRune(smartQuotes, r):

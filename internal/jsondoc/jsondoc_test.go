@@ -83,6 +83,7 @@ var faults = []struct{ name, in, want string }{
 	{"single quotes", `{'a':1}`, "line 1, column 2: single quote"},
 	{"no-break space", "{\n\u00a0\"a\":1}", "line 2, column 1: invisible character U+00A0"},
 	{"merge conflict", "{\n<<<<<<< HEAD\n", "line 2, column 1: an unresolved merge conflict"},
+	{"code fence", "```json\n{}\n```", "line 1, column 1: a Markdown code fence"},
 	{"NaN", `[NaN]`, "line 1, column 2: JSON has no NaN"},
 	{"Windows path", `["C:\users\hunter2"]`, "line 1, column 5: invalid escape"},
 	{"missing comma", "{\"a\":1\n \"hunter2\":2}", "line 2, column 2: invalid character '\"'"},
