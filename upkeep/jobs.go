@@ -1,0 +1,92 @@
+package upkeep
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/configshield/configshield/hypercache"
+)
+
+type jobID struct{ name, document string }
+
+func (id jobID) String() string {
+	if id.document == "" {
+		return id.name
+	}
+	return id.name + "." + id.document
+}
+
+type job struct {
+	jobID
+	every time.Duration
+	work  func(context.Context, *run) error
+}
+
+// An expirySet is a tier that knows when its renewable keys expire.
+type expirySet interface {
+	Expiring(ctx context.Context, before time.Time, limit int) ([]string, error)
+	PruneExpiries(ctx context.Context) (removed int, err error)
+}
+
+// jobs returns those that are on and have something to do.
+func (k *Keeper) jobs() []job {
+	var jobs []job
+	kinds := k.store.Collections()
+	if slices.ContainsFunc(kinds, (*hypercache.Collection).HasSource) {
+		if k.expiries != nil {
+			jobs = append(jobs, job{jobID{name: "refresh"}, k.opts.RefreshEvery, k.refreshExpiring}, job{jobID{name: "prune"}, k.opts.PruneEvery, k.prune})
+		} else {
+			jobs = append(jobs, job{jobID{name: "refresh"}, k.opts.RefreshEvery, k.refreshByLooking})
+		}
+	}
+	for _, c := range kinds {
+		jobs = append(jobs, job{jobID{"verify", c.Name()}, k.opts.VerifyEvery, func(ctx context.Context, r *run) error { return k.verifyShare(ctx, r, c) }})
+	}
+	return slices.DeleteFunc(jobs, func(j job) bool { return j.every < 0 })
+}
+
+func (k *Keeper) verifyShare(ctx context.Context, r *run, c *hypercache.Collection) error {
+	v := verifier{crew: r.crew, grace: k.opts.Grace, fix: true, load: k.shared}
+	w := walk{Keeper: k, kinds: []*hypercache.Collection{c}, everywhere: true, failed: r.add}
+	return r.sweep(ctx, w.all, k.opts.VerifySample, 0, func(t target) outcome { return v.verifyListed(ctx, t) })
+}
+
+func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
+	keys, err := k.expiries.Expiring(ctx, time.Now().Add(k.opts.RefreshThreshold), k.opts.RefreshLimit)
+	if err != nil {
+		return fmt.Errorf("reading the set of expiries: %w", err)
+	}
+	each(ctx, r.crew, slices.Values(keys), func(tierKey string) outcome {
+		c, key := k.store.Resolve(tierKey)
+		if c == nil {
+			return outcome{}
+		}
+		out, err := r.write(ctx, key, c.Warm)
+		return warmed(target{c, key}, out, err)
+	})
+	return nil
+}
+
+// refreshByLooking is the refresh where no Redis keeps a set of expiries.
+func (k *Keeper) refreshByLooking(ctx context.Context, r *run) error {
+	w := walk{Keeper: k, failed: r.add}
+	return r.sweep(ctx, w.known, 1, k.opts.RefreshLimit, func(t target) outcome {
+		copies, _ := t.Inspect(ctx, t.key) // the key is valid, having been resolved
+		if !t.HasSource() || !slices.ContainsFunc(copies, func(c hypercache.Copy) bool {
+			return c.State == "document" && c.TimeLeft > 0 && c.TimeLeft < k.opts.RefreshThreshold
+		}) {
+			return outcome{}
+		}
+		// Warm would renew memory alone if nothing has changed.
+		out, err := r.write(ctx, t.key, t.Repair)
+		return warmed(t, out, err)
+	})
+}
+
+func (k *Keeper) prune(ctx context.Context, r *run) error {
+	removed, err := k.expiries.PruneExpiries(ctx)
+	r.add(outcome{Counts: Counts{Done: removed, Removed: removed}})
+	return err
+}

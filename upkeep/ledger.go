@@ -1,0 +1,201 @@
+package upkeep
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// lockTerm is how long a job stays locked after its node has died.
+const lockTerm = 30 * time.Second
+
+var errLockLost = errors.New("another node has taken the job over")
+
+// A ledger has a page for each job: who runs it, when it last ran, and how far
+// it has come. A job that it has never seen is first due one interval later, so
+// that a new or flushed fleet does not start with every job at once.
+type ledger interface {
+	// claim locks the job for token if it is due and free.
+	claim(ctx context.Context, id jobID, token string, every time.Duration) (claim, error)
+	// save stores the state, or returns errLockLost.
+	save(ctx context.Context, id jobID, token string, state jobState, then afterSave) error
+}
+
+type claim struct {
+	granted bool
+	// busy is set if another holds the lock.
+	busy bool
+	// wait is the time until the job is due.
+	wait  time.Duration
+	state jobState
+}
+
+// afterSave says what becomes of the lock.
+type afterSave string
+
+const (
+	// keepLock starts a new term.
+	keepLock afterSave = "keep"
+	// handBack frees the lock and leaves the job due, for any node to go on with.
+	handBack afterSave = "hand back"
+	// complete frees the lock. The job is due one interval after it was claimed.
+	complete afterSave = "complete"
+)
+
+// jobState is what one run leaves for the next.
+type jobState struct {
+	Cursor cursor  `json:"cursor"`
+	Last   *Result `json:"last,omitempty"`
+}
+
+// redisLedger keeps each page in one hash, so that Cluster needs no hash tag,
+// and goes by Redis's clock alone.
+type redisLedger struct {
+	client redis.UniversalClient
+	prefix string
+}
+
+const scriptNow = `
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+`
+
+// claimScript takes the token, the term and the interval, and returns the
+// verdict, the wait and the state. The page of a job that no node has any more
+// expires.
+var claimScript = redis.NewScript(scriptNow + `
+local page = redis.call('HMGET', KEYS[1], 'ran', 'until', 'state')
+local ran, state, every = tonumber(page[1]), page[3] or '', tonumber(ARGV[3])
+if not ran or ran > now then
+	ran = now
+	redis.call('HSET', KEYS[1], 'ran', ran)
+end
+local verdict = 'wait'
+if (tonumber(page[2]) or 0) > now then
+	verdict = 'busy'
+elseif ran + every <= now then
+	verdict = 'granted'
+	redis.call('HSET', KEYS[1], 'holder', ARGV[1], 'claimed', now, 'until', now + ARGV[2])
+end
+redis.call('PEXPIRE', KEYS[1], every + 30 * 86400000)
+return {verdict, math.max(0, ran + every - now), state}
+`)
+
+// saveScript takes the token, the term, the state and what to do next.
+var saveScript = redis.NewScript(scriptNow + `
+local page = redis.call('HMGET', KEYS[1], 'holder', 'claimed')
+if page[1] ~= ARGV[1] then
+	return 0
+end
+redis.call('HSET', KEYS[1], 'state', ARGV[3], 'until', ARGV[4] == 'keep' and now + ARGV[2] or 0)
+if ARGV[4] == 'complete' then
+	redis.call('HSET', KEYS[1], 'ran', page[2])
+end
+return 1
+`)
+
+func (l *redisLedger) key(id jobID) []string { return []string{l.prefix + "jobs:" + id.String()} }
+
+func (l *redisLedger) claim(ctx context.Context, id jobID, token string, every time.Duration) (claim, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	reply, err := claimScript.Run(ctx, l.client, l.key(id), token, lockTerm.Milliseconds(), every.Milliseconds()).Slice()
+	if err != nil {
+		return claim{}, fmt.Errorf("redis: %w", err)
+	}
+	wait, _ := reply[1].(int64)
+	state, _ := reply[2].(string)
+	c := claim{granted: reply[0] == "granted", busy: reply[0] == "busy", wait: time.Duration(wait) * time.Millisecond}
+	if json.Unmarshal([]byte(state), &c.state) != nil {
+		c.state = jobState{} // none yet, or damaged: start over
+	}
+	return c, nil
+}
+
+func (l *redisLedger) save(ctx context.Context, id jobID, token string, state jobState, then afterSave) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	data, err := json.Marshal(state)
+	if err != nil {
+		return err
+	}
+	held, err := saveScript.Run(ctx, l.client, l.key(id), token, lockTerm.Milliseconds(), data, string(then)).Bool()
+	if err != nil {
+		return fmt.Errorf("redis: %w", err)
+	}
+	if !held {
+		return errLockLost
+	}
+	return nil
+}
+
+// localLedger keeps each page in a file. Memory stands in where there is no
+// directory or it cannot be written, so that a full disk stops no job.
+type localLedger struct {
+	dir string
+	// pages holds those that are not on disk. stateFiles guards it.
+	pages map[jobID]localPage
+}
+
+type localPage struct {
+	Ran     time.Time `json:"ran"`
+	Holder  string    `json:"holder,omitempty"`
+	Claimed time.Time `json:"claimed,omitzero"`
+	Until   time.Time `json:"until,omitzero"`
+	State   jobState  `json:"state"`
+}
+
+func (l *localLedger) edit(id jobID, change func(page *localPage, now time.Time)) {
+	stateFiles.Lock()
+	defer stateFiles.Unlock()
+	path := filepath.Join(l.dir, "jobs", id.String()+".json")
+	page, inMemory := l.pages[id]
+	if !inMemory && l.dir != "" {
+		page, _ = readState[localPage](path) // a damaged page starts over
+	}
+	before := page
+	change(&page, time.Now())
+	if page == before {
+		return
+	}
+	if l.dir != "" && writeState(path, page) == nil {
+		delete(l.pages, id)
+	} else {
+		l.pages[id] = page
+	}
+}
+
+func (l *localLedger) claim(_ context.Context, id jobID, token string, every time.Duration) (c claim, _ error) {
+	l.edit(id, func(page *localPage, now time.Time) {
+		if page.Ran.IsZero() || page.Ran.After(now) {
+			page.Ran = now
+		}
+		c = claim{busy: page.Until.After(now), wait: max(0, page.Ran.Add(every).Sub(now)), state: page.State}
+		if c.granted = !c.busy && c.wait == 0; c.granted {
+			page.Holder, page.Claimed, page.Until = token, now, now.Add(lockTerm)
+		}
+	})
+	return c, nil
+}
+
+func (l *localLedger) save(_ context.Context, id jobID, token string, state jobState, then afterSave) (err error) {
+	l.edit(id, func(page *localPage, now time.Time) {
+		if page.Holder != token {
+			err = errLockLost
+			return
+		}
+		page.State, page.Until = state, time.Time{}
+		switch then {
+		case keepLock:
+			page.Until = now.Add(lockTerm)
+		case complete:
+			page.Ran = page.Claimed
+		}
+	})
+	return err
+}

@@ -1,0 +1,157 @@
+package upkeep
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/configshield/configshield/hypercache"
+)
+
+const (
+	// outagePatience is how long work waits for the source or Redis to come
+	// back. Without it, a breaker's rest of one second would fail every key
+	// that is left, since a refusal takes no time.
+	outagePatience = 3 * time.Second
+	retryEvery     = 100 * time.Millisecond
+)
+
+// A crew works through keys at a bounded rate and concurrency.
+type crew struct {
+	store   *hypercache.Store
+	workers int
+	pace    *rate.Limiter
+	*tally
+	// failingSince is the Unix time, in nanoseconds, of the first call that
+	// found something down since the last that did not, or zero.
+	failingSince atomic.Int64
+}
+
+func (k *Keeper) newCrew(perSecond int, report func(Progress)) *crew {
+	return &crew{
+		store:   k.store,
+		workers: k.opts.Concurrency,
+		// Timers are coarser than the gap between keys, so keys go in batches.
+		pace:  rate.NewLimiter(rate.Limit(perSecond), 1+perSecond/50),
+		tally: newTally(report),
+	}
+}
+
+// each does work for every item and tallies the outcomes. Once ctx has ended,
+// failures are not the keys' own and are left out; finished counts the leading
+// items that were all dealt with.
+func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) outcome) (finished int) {
+	type numbered struct {
+		n    int
+		item T
+	}
+	queue := make(chan numbered, c.workers)
+	firstDropped := make([]int, c.workers)
+	var wg sync.WaitGroup
+	for w := range c.workers {
+		firstDropped[w] = -1
+		wg.Go(func() {
+			for next := range queue {
+				if awaitTurn(ctx, c.pace) {
+					if o := work(next.item); o.Failed == 0 || ctx.Err() == nil {
+						o.Done = 1
+						c.add(o)
+						continue
+					}
+				}
+				if firstDropped[w] < 0 {
+					firstDropped[w] = next.n
+				}
+			}
+		})
+	}
+	for item := range items {
+		if ctx.Err() != nil {
+			break
+		}
+		queue <- numbered{finished, item}
+		finished++
+	}
+	close(queue)
+	wg.Wait()
+	for _, n := range firstDropped {
+		if n >= 0 {
+			finished = min(finished, n)
+		}
+	}
+	return finished
+}
+
+// awaitTurn is [rate.Limiter.Wait], but gives up only once ctx has ended, not
+// as soon as it can tell that it will.
+func awaitTurn(ctx context.Context, pace *rate.Limiter) bool {
+	if wait := pace.Reserve().Delay(); wait > 0 {
+		pause(ctx, wait)
+	}
+	return ctx.Err() == nil
+}
+
+// try calls fn, and again while it fails because of an outage that is young.
+func (c *crew) try(ctx context.Context, fn func() error) error {
+	for {
+		err := fn()
+		if err == nil || errors.Is(err, hypercache.ErrNotFound) {
+			c.failingSince.Store(0)
+			return err
+		}
+		if !errors.Is(err, errNotShared) && (isKeysOwn(err) || !c.sourceShutOut()) {
+			return err
+		}
+		c.failingSince.CompareAndSwap(0, time.Now().UnixNano())
+		if c.gaveUp() || !pause(ctx, retryEvery) {
+			return err
+		}
+	}
+}
+
+// gaveUp reports whether an outage has lasted too long to wait for.
+func (c *crew) gaveUp() bool {
+	since := c.failingSince.Load()
+	return since != 0 && time.Since(time.Unix(0, since)) > outagePatience
+}
+
+// isKeysOwn reports whether err says nothing about other keys.
+func isKeysOwn(err error) bool {
+	return errors.Is(err, hypercache.ErrInvalidDocument) || errors.Is(err, hypercache.ErrInvalidKey)
+}
+
+func (c *crew) sourceShutOut() bool {
+	for _, d := range c.store.Status().Dependencies {
+		if d.Name == "source" {
+			return d.Breaker != "closed"
+		}
+	}
+	return false
+}
+
+var errNotShared = errors.New("fetched, but not stored")
+
+// write is try for a write. The cache carries on without a tier that is down,
+// which suits a reader; but filling the tiers is what bulk work is for.
+func (c *crew) write(ctx context.Context, key string, fn func(context.Context, string) (hypercache.Outcome, error)) (out hypercache.Outcome, err error) {
+	err = c.try(ctx, func() error {
+		attempt, err := fn(ctx, key)
+		out = hypercache.Outcome{ETag: attempt.ETag, Changed: attempt.Changed || out.Changed}
+		if err != nil {
+			return err
+		}
+		for _, d := range c.store.Status().Dependencies {
+			if d.Err != nil && (d.Name == "redis" || d.Name == "s3") {
+				return fmt.Errorf("%w: %s: %w", errNotShared, d.Name, d.Err)
+			}
+		}
+		return nil
+	})
+	return out, err
+}
