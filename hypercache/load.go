@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
@@ -267,7 +268,8 @@ func (c *Collection) revalidate(ctx context.Context, key string) {
 			return
 		}
 		if versions.outdates(c.name, key, e.Version) && !s.refills.Allow() {
-			c.postpone(e, time.Second)
+			// At random, or all that were turned away would return together.
+			c.postpone(e, rand.N(time.Second))
 			return
 		}
 	}
