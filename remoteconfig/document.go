@@ -1,0 +1,74 @@
+package remoteconfig
+
+import (
+	"net/http"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/cachetag"
+	"github.com/configshield/configshield/internal/jsondoc"
+	"github.com/configshield/configshield/internal/reply"
+)
+
+// DocumentOptions configure a declared kind of document.
+type DocumentOptions struct {
+	// Shield is the name that cache tags are made from.
+	Shield string
+	Timing hypercache.Timing
+}
+
+// Documents are the declared documents of one kind: any JSON value, public,
+// and served as stored.
+type Documents struct {
+	shield string
+	cache  *hypercache.Cache[*document]
+}
+
+type document struct {
+	body *reply.Body
+	tags [1]string
+}
+
+// RegisterDocument adds a declared kind to store.
+func RegisterDocument(store *hypercache.Store, name string, opts DocumentOptions) (*Documents, error) {
+	cache, err := hypercache.Register(store, hypercache.Kind[*document]{
+		Name:      name,
+		Timing:    opts.Timing,
+		Normalize: func(_ string, body []byte) ([]byte, error) { return jsondoc.Canonical(body) },
+		Decode: func(key string, body []byte) (*document, error) {
+			return &document{reply.NewBody(reply.JSON, body), [1]string{cachetag.Header(opts.Shield, name, key)}}, nil
+		},
+		Size: func(d *document) int { return servedOverhead + d.body.Size() },
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &Documents{shield: opts.Shield, cache: cache}, nil
+}
+
+// A DocumentHandler serves one declared kind on one site.
+type DocumentHandler struct {
+	documents  *Documents
+	caching    caching
+	compressor *reply.Compressor
+}
+
+// Handler returns a handler for one site.
+func (d *Documents) Handler(opts HandlerOptions) *DocumentHandler {
+	return &DocumentHandler{documents: d, caching: newCaching(opts), compressor: opts.Compressor}
+}
+
+// Serve answers with the document whose key is the path's last segment, and
+// returns the status. Every path is its own, so that is never 0.
+func (h *DocumentHandler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
+	key := lastSegment(r.URL)
+	if status := screen(w, r, key); status != 0 {
+		return status
+	}
+	cache := h.documents.cache
+	d, info, err := cache.GetWithSource(r.Context(), key)
+	if err != nil {
+		return h.caching.failed(w, err, info, h.documents.shield, cache.Name(), key)
+	}
+	h.caching.found(w.Header(), everyone, d.tags[:], info)
+	return d.body.Serve(w, r, h.compressor)
+}

@@ -1,0 +1,61 @@
+package remoteconfig
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/configshield/configshield/internal/reply"
+)
+
+// A Handler serves the config routes of one site.
+type Handler struct {
+	configs    *Configs
+	caching    caching
+	compressor *reply.Compressor
+
+	// running is done once streams must end.
+	running  context.Context
+	shutdown context.CancelFunc
+}
+
+// Handler returns a handler for one site. It starts nothing.
+func (c *Configs) Handler(opts HandlerOptions) *Handler {
+	h := &Handler{configs: c, caching: newCaching(opts), compressor: opts.Compressor}
+	h.running, h.shutdown = context.WithCancel(context.Background())
+	return h
+}
+
+// Serve answers these routes, and returns the status:
+//
+//	/remote_config/<token>
+//	/remote_config/<token>/events
+//	/array/<token>/config
+//	/array/<token>/config.js
+//
+// For any other path it returns 0 and leaves w untouched.
+func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
+	rt, token := routeOf(r.URL)
+	if rt == notOurs {
+		return 0
+	}
+	if status := screen(w, r, token); status != 0 {
+		return status
+	}
+	a, err := h.configs.answer(r.Context(), token, r.Header)
+	if err != nil {
+		return h.caching.failed(w, err, a.info, h.configs.shield, Document, token)
+	}
+	if rt == routeEvents {
+		return h.serveEvents(w, r, token, a)
+	}
+	h.caching.found(w.Header(), a.audience, a.tags, a.info)
+	if rt == routeScript {
+		return a.script.Serve(w, r, h.compressor)
+	}
+	return a.json.Serve(w, r, h.compressor)
+}
+
+// Shutdown ends the handler's event streams, and later ones after their first
+// event; clients then reconnect by themselves. It does not wait, and the other
+// routes go on working.
+func (h *Handler) Shutdown() { h.shutdown() }
