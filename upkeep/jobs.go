@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
@@ -26,8 +27,8 @@ type job struct {
 
 // An expirySet is a tier that knows when its renewable keys expire.
 type expirySet interface {
-	Expiring(ctx context.Context, before time.Time, limit int) ([]string, error)
-	PruneExpiries(ctx context.Context) (removed int, err error)
+	Expiring(ctx context.Context, deadline time.Time, offset, limit int) ([]string, error)
+	PruneExpiries(ctx context.Context) (removed int64, err error)
 }
 
 // jobs returns those that are on and have something to do.
@@ -53,19 +54,42 @@ func (k *Keeper) verifyShare(ctx context.Context, r *run, c *hypercache.Collecti
 	return r.sweep(ctx, w.all, k.opts.VerifySample, 0, func(t target) outcome { return v.verifyListed(ctx, t) })
 }
 
+// refreshExpiring renews the keys that expire soonest. A renewed key leaves the
+// head of the set, so the next run goes on from there by itself. One that fails
+// stays, and is passed over until the backlog is done.
 func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
-	keys, err := k.expiries.Expiring(ctx, time.Now().Add(k.opts.RefreshThreshold), k.opts.RefreshLimit)
+	skip := r.cursor.Load().Skip
+	listing, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	keys, err := k.expiries.Expiring(listing, time.Now().Add(k.opts.RefreshThreshold), skip, k.opts.RefreshLimit)
 	if err != nil {
 		return fmt.Errorf("reading the set of expiries: %w", err)
 	}
-	each(ctx, r.crew, slices.Values(keys), func(tierKey string) outcome {
-		c, key := k.store.Resolve(tierKey)
-		if c == nil {
-			return outcome{}
+	var stuck atomic.Int64
+	for step := range slices.Chunk(keys, stepSize) {
+		each(ctx, r.crew, slices.Values(step), func(tierKey string) outcome {
+			c, key := k.store.Resolve(tierKey)
+			if c == nil {
+				stuck.Add(1) // another node may know the kind
+				return outcome{}
+			}
+			out, err := r.write(ctx, key, c.Warm)
+			if err != nil && ctx.Err() == nil {
+				stuck.Add(1)
+			}
+			return warmed(target{c, key}, out, err)
+		})
+		if r.gaveUp() {
+			return errOutage
 		}
-		out, err := r.write(ctx, key, c.Warm)
-		return warmed(target{c, key}, out, err)
-	})
+		r.cursor.Store(&cursor{Skip: skip + int(stuck.Load())})
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+	}
+	if len(keys) < k.opts.RefreshLimit {
+		r.cursor.Store(&cursor{})
+	}
 	return nil
 }
 
@@ -86,7 +110,9 @@ func (k *Keeper) refreshByLooking(ctx context.Context, r *run) error {
 }
 
 func (k *Keeper) prune(ctx context.Context, r *run) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
 	removed, err := k.expiries.PruneExpiries(ctx)
-	r.add(outcome{Counts: Counts{Done: removed, Removed: removed}})
+	r.add(outcome{Counts: Counts{Done: int(removed), Removed: int(removed)}})
 	return err
 }

@@ -27,6 +27,9 @@ type cursor struct {
 	From uint64 `json:"from,string"`
 	// Left is how many keys an unfinished run still had to take.
 	Left int `json:"left,omitempty"`
+	// Skip is for the set of expiries, which has an order of its own: how many
+	// keys at its head could not be renewed.
+	Skip int `json:"skip,omitempty"`
 }
 
 func place(t target) uint64 {
