@@ -1,0 +1,120 @@
+package flagdefs
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/source/posthog"
+)
+
+// renewalWait is the longest that a request waits for an old verdict to be
+// renewed. It is well within the 3 s after which posthog-go gives up.
+const renewalWait = 500 * time.Millisecond
+
+// errNoKey is the error of a fetch that only a caller can make possible.
+var errNoKey = fmt.Errorf("PostHog gives this only to a secret key, and no SDK has sent this node one: %w", errors.ErrUnsupported)
+
+// A verdict is PostHog's acceptance of a credential; a refusal is no document.
+// As a document it is shared by the fleet and survives a restart, so that SDKs
+// keep their flags when Caddy restarts while PostHog is down.
+type verdict struct {
+	OverQuota bool `json:"over_quota"`
+	// Epoch is the time of the last 402, and changes every ETag that the
+	// credential is served. posthog-node drops its flags on a 402 but keeps
+	// their ETag, so a 304 afterwards would leave it with none.
+	Epoch int64 `json:"epoch"`
+}
+
+func epochETag(etag string, epoch int64) string {
+	sum := sha256.Sum256(strconv.AppendInt([]byte(etag), epoch, 10))
+	return `W/"` + hex.EncodeToString(sum[:8]) + `"`
+}
+
+func (r *relay) registerVerdicts(store *hypercache.Store, timing hypercache.Timing) (err error) {
+	r.verdicts, err = hypercache.Register(store, hypercache.Kind[verdict]{
+		Name:        Verdict,
+		Path:        "key_verdict:{key}",
+		Timing:      timing,
+		Source:      hypercache.SourceFunc(r.fetchVerdict),
+		Private:     true,
+		LocalMisses: true,
+		Unbounded:   true,
+	})
+	return err
+}
+
+// verdict returns what PostHog says of c. The cache answers at once with an old
+// verdict and renews it behind; this waits a little for that, since a key that
+// was revoked while it lay unused would otherwise work once more.
+func (r *relay) verdict(ctx context.Context, c *credential) (verdict, error) {
+	v, info, err := r.verdicts.GetWithSource(ctx, c.id)
+	if !info.Stale && c.unchecked.Load() {
+		c.unchecked.Store(false)
+	}
+	deadline := time.Now().Add(renewalWait)
+	for pause := time.Millisecond; err == nil && info.Stale && !c.unchecked.Load(); pause *= 2 {
+		left := time.Until(deadline)
+		if left <= 0 {
+			c.unchecked.Store(true)
+			break
+		}
+		time.Sleep(min(pause, left))
+		v, info, err = r.verdicts.GetWithSource(ctx, c.id)
+	}
+	if err == nil && v.Epoch > c.epoch.Load() {
+		c.epoch.Store(v.Epoch)
+	}
+	return v, err
+}
+
+// overQuotaTag stands for the ETag in the validator of a verdict with none.
+const overQuotaTag = "402"
+
+// fetchVerdict asks for the definitions, since PostHog has no other way to
+// check a key. The validator holds the epoch, then PostHog's ETag.
+func (r *relay) fetchVerdict(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
+	c := r.keys.find(req.Key)
+	if c == nil {
+		return hypercache.Response{}, errNoKey
+	}
+	digits, tag, _ := strings.Cut(req.Validator, " ")
+	epoch, _ := strconv.ParseInt(digits, 10, 64) // zero if there is no validator
+	v := verdict{Epoch: max(epoch, c.epoch.Load())}
+	wasOverQuota := tag == overQuotaTag
+	if wasOverQuota {
+		tag = ""
+	}
+
+	var response hypercache.Response
+	var err error
+	if refusal := c.refusal.Swap(nil); refusal != nil {
+		err = *refusal
+	} else {
+		response, err = r.posthog.Definitions(ctx, hypercache.Request{Document: WithCohorts, Validator: tag, MaxSize: req.MaxSize}, c.Caller)
+	}
+	switch {
+	case err == nil:
+		tag = response.Validator
+		r.keys.offerBody(c, response)
+	case errors.Is(err, hypercache.ErrNotModified):
+	case errors.Is(err, posthog.ErrOverQuota):
+		if v.OverQuota, tag = true, overQuotaTag; !wasOverQuota {
+			v.Epoch = max(v.Epoch+1, time.Now().UnixMilli())
+		}
+	case errors.Is(err, posthog.ErrKeyRefused):
+		return hypercache.Response{}, hypercache.ErrNotFound
+	default:
+		c.unchecked.Store(true)
+		return hypercache.Response{}, err
+	}
+	body, err := json.Marshal(v)
+	return hypercache.Response{Body: body, Validator: strconv.FormatInt(v.Epoch, 10) + " " + tag}, err
+}

@@ -1,0 +1,106 @@
+package posthog
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"maps"
+	"strings"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/jsondoc"
+)
+
+// wholeTeam is the validator of a team that was read from Redis.
+const wholeTeam = "redis"
+
+func (s *Source) searchConfig(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
+	key, olderKey := "cache/team_tokens/"+req.Key+"/array/config.json", "remote_config/"+req.Key+"/config"
+	return search(ctx, req.MaxSize, place{s.flagsRedis, key}, place{s.redis, key}, place{s.redis, olderKey}, place{s.s3, key})
+}
+
+// storedConfig leaves in the domain list and the site apps, which the config
+// routes need and do not serve.
+func (s *Source) storedConfig(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
+	response, err := s.searchConfig(ctx, req)
+	if err != nil {
+		return response, err
+	}
+	config, err := parseObject(response.Body)
+	if err != nil {
+		return hypercache.Response{}, err
+	}
+	editEach(config, []string{"surveys"}, removeSurveyInternals)
+	response.Body = config.Bytes()
+	return response, nil
+}
+
+func removeSurveyInternals(survey jsondoc.Object) {
+	delete(survey, "base_language")
+	editEach(survey, []string{"questions"}, func(question jsondoc.Object) { delete(question, "isNpsQuestion") })
+	editEach(survey, []string{"conditions", "actions", "values"}, func(action jsondoc.Object) {
+		maps.DeleteFunc(action, func(field string, _ json.RawMessage) bool {
+			return field != "id" && field != "name" && field != "steps"
+		})
+	})
+}
+
+// editEach edits every object in the array at path, if there is one.
+func editEach(parent jsondoc.Object, path []string, edit func(jsondoc.Object)) {
+	name := path[0]
+	if len(path) > 1 {
+		if child, err := jsondoc.ParseObject(parent[name]); err == nil {
+			editEach(child, path[1:], edit)
+			parent[name] = child.Bytes()
+		}
+		return
+	}
+	var items []json.RawMessage
+	if json.Unmarshal(parent[name], &items) != nil || len(items) == 0 {
+		return
+	}
+	array := []byte("[")
+	for _, item := range items {
+		if object, err := jsondoc.ParseObject(item); err == nil {
+			edit(object)
+			item = object.Bytes()
+		}
+		array = append(append(array, item...), ',')
+	}
+	array[len(array)-1] = ']'
+	parent[name] = array
+}
+
+// team returns PostHog's entry, secrets and all. Failing that, a token is known
+// if its config is, and the team has no id.
+func (s *Source) team(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
+	response, err := search(ctx, req.MaxSize, place{s.redis, "team_token:" + req.Key})
+	if !errors.Is(err, ErrNotStored) {
+		response.Validator = wholeTeam
+		return response, err
+	}
+	if errors.Is(err, errStoreDown) && req.Validator == wholeTeam {
+		// The cached team is worth more than one with no id and no keys, for
+		// as long as its token works.
+		if _, routeErr := s.array(ctx, req, req.Key, "config", nil); errors.Is(routeErr, hypercache.ErrNotFound) {
+			err = routeErr
+		}
+		return hypercache.Response{}, err
+	}
+	if response, err = s.searchConfig(ctx, req); errors.Is(err, ErrNotStored) {
+		_, err = s.configFor(ctx, req, req.Key, nil)
+	}
+	if err != nil {
+		return hypercache.Response{}, err
+	}
+	response.Body = []byte(`{"api_token":"` + req.Key + `"}`) // a token needs no escaping
+	return response, nil
+}
+
+func (s *Source) storedFlags(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
+	if strings.Trim(req.Key, "0123456789") != "" {
+		return hypercache.Response{}, ErrNotStored
+	}
+	key := "cache/teams/" + req.Key + "/feature_flags/" + req.Document + ".json"
+	return search(ctx, req.MaxSize, place{s.flagsRedis, key}, place{s.redis, key}, place{s.s3, key})
+}
