@@ -123,7 +123,7 @@ func (c *crew) gaveUp() bool {
 
 // isKeysOwn reports whether err says nothing about other keys.
 func isKeysOwn(err error) bool {
-	return errors.Is(err, hypercache.ErrInvalidDocument) || errors.Is(err, hypercache.ErrInvalidKey)
+	return errors.Is(err, hypercache.ErrInvalidDocument) || notThisKind(err)
 }
 
 func (c *crew) sourceShutOut() bool {

@@ -2,6 +2,7 @@ package upkeep
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -30,6 +31,8 @@ type Counts struct {
 	Done   int `json:"done"`
 	Total  int `json:"total,omitempty"`
 	Failed int `json:"failed"`
+	// Skipped counts the keys that this node has no way to ask the source for.
+	Skipped int `json:"skipped,omitempty"`
 
 	// Warmed counts the keys that have a document, Changed those of them whose
 	// content changed, and Missing the keys that have none.
@@ -56,6 +59,7 @@ func (c *Counts) add(d Counts) {
 	c.Done += d.Done
 	c.Total += d.Total
 	c.Failed += d.Failed
+	c.Skipped += d.Skipped
 	c.Warmed += d.Warmed
 	c.Changed += d.Changed
 	c.Missing += d.Missing
@@ -137,6 +141,14 @@ type outcome struct {
 
 func failure(document, key, tier string, err error) outcome {
 	return outcome{Counts{Failed: 1}, []Finding{{Problem: Failed, Document: document, Key: key, Tier: tier, Detail: err.Error()}}}
+}
+
+// failureOf is failure for a key that came from a list, not from the operator.
+func failureOf(t target, err error) outcome {
+	if errors.Is(err, errors.ErrUnsupported) {
+		return outcome{Counts: Counts{Skipped: 1}}
+	}
+	return failure(t.Name(), t.key, "", err)
 }
 
 // A tally adds up outcomes and passes them on. It keeps no finding.

@@ -6,8 +6,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"sync"
+
+	"github.com/configshield/configshield/internal/atomicfile"
 )
 
 // stateFiles orders the use of state files within the process: during a reload
@@ -37,11 +38,5 @@ func writeState[T any](path string, state T) error {
 	if err != nil {
 		return err
 	}
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-		return err
-	}
-	if err := os.WriteFile(path+".partial", data, 0o600); err != nil {
-		return err
-	}
-	return os.Rename(path+".partial", path)
+	return atomicfile.Write(path, data, false)
 }

@@ -76,7 +76,7 @@ type verifier struct {
 func (v verifier) verifyListed(ctx context.Context, t target) outcome {
 	o, err := v.verify(ctx, t)
 	if err != nil {
-		return failure(t.Name(), t.key, "", err)
+		return failureOf(t, err)
 	}
 	return o
 }

@@ -84,7 +84,7 @@ func (c *crew) warm(ctx context.Context, t target, invalidate bool) (hypercache.
 func warmed(t target, out hypercache.Outcome, err error) outcome {
 	switch {
 	case err != nil:
-		return failure(t.Name(), t.key, "", err)
+		return failureOf(t, err)
 	case out.ETag == "":
 		return outcome{Counts: Counts{Missing: 1}}
 	case out.Changed:

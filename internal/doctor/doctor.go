@@ -1,0 +1,128 @@
+// Package doctor tries each part of a shield for real, and says what is wrong
+// and how to mend it. Its probes write only under the shield's prefix, and are
+// removed again. No finding holds a secret.
+package doctor
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/envelope"
+)
+
+const (
+	// checkTimeout bounds a whole check, and callTimeout one call within it.
+	checkTimeout = 20 * time.Second
+	callTimeout  = 5 * time.Second
+	// probeTTL removes a probe from Redis if the check cannot.
+	probeTTL = time.Minute
+)
+
+// A Status is the weight of a [Finding].
+type Status string
+
+// A warning is about something that works, but not as well as it should.
+const (
+	OK      Status = "ok"
+	Warning Status = "warning"
+	Failed  Status = "failed"
+)
+
+// A Finding is one thing that a check has to say about its part.
+type Finding struct {
+	Part   string `json:"part"`
+	Status Status `json:"status"`
+	// Detail says what is wrong or, if nothing is, what was tried.
+	Detail string `json:"detail"`
+	// Mend says what to do about it.
+	Mend string `json:"mend,omitempty"`
+}
+
+// A Check tries one part.
+type Check struct {
+	part string
+	// tried is the detail if try finds nothing.
+	tried string
+	try   func(context.Context) []Finding
+}
+
+// Run makes the checks at once, and returns at least one finding for each, in
+// their order. It takes at most about 20 seconds.
+func Run(ctx context.Context, checks ...Check) []Finding {
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
+	results := make([][]Finding, len(checks))
+	var wg sync.WaitGroup
+	for i, check := range checks {
+		wg.Go(func() {
+			findings := check.try(ctx)
+			if len(findings) == 0 {
+				findings = []Finding{{Status: OK, Detail: check.tried}}
+			}
+			for n := range findings {
+				findings[n].Part = check.part
+			}
+			results[i] = findings
+		})
+	}
+	wg.Wait()
+	return slices.Concat(results...)
+}
+
+// Healthy reports whether no finding is a failure.
+func Healthy(findings []Finding) bool {
+	return !slices.ContainsFunc(findings, func(f Finding) bool { return f.Status == Failed })
+}
+
+func failed(detail, mend string) Finding { return Finding{Status: Failed, Detail: detail, Mend: mend} }
+
+func warning(detail, mend string) Finding {
+	return Finding{Status: Warning, Detail: detail, Mend: mend}
+}
+
+// probeKey returns a tier key that no document has.
+func probeKey() string { return "doctor/" + rand.Text() }
+
+func probeItem(revision uint64) hypercache.Item {
+	record := envelope.Record{Head: envelope.Head{Revision: revision}, Body: []byte("a probe by caddy shield doctor")}
+	return hypercache.Item{Value: envelope.Encode(&record), TTL: probeTTL}
+}
+
+// tidily returns the context for removing a probe, which outlasts the check's.
+func tidily(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
+}
+
+// networkTrouble explains an error that kept a call from getting any answer.
+// setting names what gives the address, and plain and secure its two schemes.
+func networkTrouble(err error, setting, plain, secure string) (Finding, bool) {
+	var netErr net.Error
+	switch {
+	case errors.As(err, new(*tls.CertificateVerificationError)):
+		return failed(fmt.Sprintf("its TLS certificate is not trusted: %v", err),
+			"Trust the authority that signed it, use the host name that it was issued for, or renew it."), true
+	case errors.As(err, new(tls.RecordHeaderError)), errors.Is(err, http.ErrSchemeMismatch):
+		return failed("it does not speak TLS on this port", fmt.Sprintf("Use %s in %s, or the server's TLS port.", plain, setting)), true
+	case strings.Contains(err.Error(), "remote error: tls:"): // the type of an alert is not exported
+		return failed(fmt.Sprintf("it refuses the TLS handshake: %v", err), "Make the server accept TLS 1.2 or later with no client certificate."), true
+	case errors.As(err, new(*net.DNSError)):
+		return failed(fmt.Sprintf("its host name does not resolve: %v", err), fmt.Sprintf("Check the host in %s.", setting)), true
+	case errors.Is(err, context.DeadlineExceeded), errors.As(err, &netErr) && netErr.Timeout():
+		return failed(fmt.Sprintf("it does not answer in time: %v", err), fmt.Sprintf(
+			"Check the address in %s and whether it should be %s or %s, any firewall on the way, and the server's load.", setting, plain, secure)), true
+	}
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+		return failed(fmt.Sprintf("it cannot be reached: %v", err), fmt.Sprintf("Start it, or check the host and port in %s.", setting)), true
+	}
+	return Finding{}, false
+}

@@ -1,0 +1,223 @@
+package doctor
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/hypercache/redistier"
+)
+
+// Redis checks the server behind client, whose keys and channel begin with
+// prefix. part is redis or flags_redis.
+func Redis(part string, client redis.UniversalClient, prefix string) Check {
+	r := redisCheck{part: part, client: client, prefix: prefix}
+	return Check{part: part, tried: "leases, writes, reads and messages work", try: r.try}
+}
+
+type redisCheck struct {
+	part, prefix string
+	client       redis.UniversalClient
+}
+
+func (r redisCheck) try(ctx context.Context) []Finding {
+	var mu sync.Mutex
+	var findings []Finding
+	err := r.eachMaster(ctx, func(ctx context.Context, master redis.Cmdable) error {
+		// A user that may not PING has logged in, and is told so below.
+		if err := master.Ping(ctx).Err(); err != nil && !forbidden(err) {
+			return err
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if f, ok := evicts(ctx, master); ok && !slices.Contains(findings, f) {
+			findings = append(findings, f)
+		}
+		return nil
+	})
+	if err == nil {
+		err = r.tryCommands(ctx)
+	}
+	if err == nil {
+		err = r.tryTier(ctx)
+	}
+	if err != nil {
+		findings = slices.Insert(findings, 0, r.explain(err))
+	}
+	return findings
+}
+
+func (r redisCheck) eachMaster(ctx context.Context, fn func(context.Context, redis.Cmdable) error) error {
+	if cluster, ok := r.client.(*redis.ClusterClient); ok {
+		return cluster.ForEachMaster(ctx, func(ctx context.Context, master *redis.Client) error { return fn(ctx, master) })
+	}
+	return fn(ctx, r.client)
+}
+
+// evicts says nothing to a user that may not run INFO, which nothing else needs.
+func evicts(ctx context.Context, master redis.Cmdable) (Finding, bool) {
+	settings := map[string]string{}
+	for line := range strings.Lines(master.Info(ctx, "memory").Val()) {
+		name, value, _ := strings.Cut(strings.TrimSpace(line), ":")
+		settings[name] = value
+	}
+	policy := settings["maxmemory_policy"]
+	if limit, _ := strconv.ParseUint(settings["maxmemory"], 10, 64); limit == 0 || policy == "noeviction" {
+		return Finding{}, false
+	}
+	loses := "cached documents, tombstones and leases"
+	if strings.HasPrefix(policy, "allkeys") {
+		loses = "any key, waiting purges and published documents included"
+	}
+	return warning(fmt.Sprintf("maxmemory-policy is %s, so when full it drops %s", policy, loses),
+		"Set maxmemory-policy noeviction, or leave it enough memory never to fill up."), true
+}
+
+// lacking lists the commands that an ACL forbids.
+type lacking []string
+
+func (l lacking) Error() string {
+	return "the user may not run " + strings.ToUpper(strings.Join(l, ", "))
+}
+
+// tryCommands runs by itself each command of the tier and of the jobs' locks,
+// since Redis does not say which one a script was refused.
+func (r redisCheck) tryCommands(ctx context.Context) error {
+	// The hash tag keeps the three in one slot of a cluster.
+	base := r.prefix + "{" + probeKey() + "}"
+	text, set, hash := base+":text", base+":set", base+":hash"
+	defer func() {
+		ctx, cancel := tidily(ctx)
+		defer cancel()
+		if r.client.Unlink(ctx, text, set, hash).Err() != nil {
+			r.client.Del(ctx, text, set, hash)
+		}
+	}()
+	ttl := probeTTL.Milliseconds()
+	var lacks lacking
+	for _, command := range [][]any{
+		{"ping"}, {"time"}, {"scan", 0, "match", text, "count", 1},
+		{"set", text, "x", "px", ttl}, {"setnx", text, "x"}, {"get", text}, {"getrange", text, 0, 0}, {"setrange", text, 0, "y"}, {"pttl", text},
+		{"zadd", set, 1, "x"}, {"zrange", set, 0, 0}, {"zrem", set, "x"}, {"zremrangebyscore", set, 0, 1},
+		{"hset", hash, "x", 1}, {"pexpire", hash, ttl}, {"hmget", hash, "x"},
+		{"eval", "return 1", 1, text}, {"evalsha", redis.NewScript("return 1").Hash(), 1, text}, {"unlink", text},
+	} {
+		err := r.client.Do(ctx, command...).Err()
+		switch {
+		case err == nil, errors.Is(err, redis.Nil), redis.HasErrorPrefix(err, "NOSCRIPT"):
+		case forbidden(err) && strings.Contains(err.Error(), "command"):
+			lacks = append(lacks, fmt.Sprint(command[0]))
+		default:
+			return err
+		}
+	}
+	if len(lacks) > 0 {
+		return lacks
+	}
+	return nil
+}
+
+var errUnheard = errors.New("a message between nodes did not arrive")
+
+// tryTier does what the cache does for a change.
+func (r redisCheck) tryTier(ctx context.Context) error {
+	tier, key, item := redistier.New(r.client, r.prefix), probeKey(), probeItem(1)
+	defer func() {
+		ctx, cancel := tidily(ctx)
+		defer cancel()
+		_ = tier.Delete(ctx, key) // or else it expires
+	}()
+
+	// Nodes ignore a message that names no document.
+	write := hypercache.Write{Item: item, Token: key, Message: key}
+	if _, err := tier.Acquire(ctx, key, hypercache.Lease{Token: write.Token, Term: callTimeout}); err != nil {
+		return err
+	}
+	if err := tier.Commit(ctx, key, write); err != nil {
+		tidy, cancel := tidily(ctx)
+		defer cancel()
+		_ = tier.Commit(tidy, key, hypercache.Write{Token: write.Token}) // frees the lease
+		return err
+	}
+	if value, err := tier.Get(ctx, key); err != nil {
+		return err
+	} else if !bytes.Equal(value, item.Value) {
+		return errors.New("a value came back changed")
+	}
+	if _, _, err := tier.Pulse(ctx); err != nil {
+		return err
+	}
+
+	listening, stop := context.WithTimeout(ctx, callTimeout)
+	defer stop()
+	err, revision := errUnheard, uint64(1)
+	tier.Subscribe(listening, func(message string) {
+		if message == key {
+			err = nil
+			stop()
+		}
+	}, func() {
+		revision++
+		_ = tier.Commit(listening, key, hypercache.Write{Item: probeItem(revision), Message: key}) // or else it is not heard
+	})
+	return err
+}
+
+func forbidden(err error) bool { return redis.HasErrorPrefix(err, "NOPERM") }
+
+// explain goes by Redis's words, which are all that its errors have.
+func (r redisCheck) explain(err error) Finding {
+	// A server that does not know AUTH quotes its arguments.
+	text, _, _ := strings.Cut(err.Error(), ", with args beginning with")
+	says := func(words ...string) bool {
+		return slices.ContainsFunc(words, func(w string) bool { return strings.Contains(text, w) })
+	}
+	setting := "the " + r.part + " setting"
+	if lacks, ok := errors.AsType[lacking](err); ok {
+		return failed(text, "Allow that: ACL SETUSER <user> +"+strings.Join(lacks, " +"))
+	}
+	switch {
+	case says("WRONGPASS", "invalid password"):
+		return failed("the user name or the password is wrong", "Correct them in "+setting+": redis://user:password@host, with special characters percent-encoded.")
+	case says("NOAUTH"):
+		return failed("it wants a password, and none is configured", "Add it to "+setting+": redis://:password@host.")
+	case says("without any password configured"):
+		return failed("a password is configured, and the server has none", "Remove the password from "+setting+", or set one on the server.")
+	case errors.Is(err, errUnheard), says("channel", "can't publish", "'publish'", "can't run this command"):
+		return failed("messages between nodes do not get through, so changes spread only by revalidation",
+			"Allow them: ACL SETUSER <user> +publish +subscribe &"+r.prefix+"*")
+	case forbidden(err) && says("key"):
+		return failed("the user may not use keys that begin with "+r.prefix, "Allow them: ACL SETUSER <user> ~"+r.prefix+"*")
+	case forbidden(err):
+		return failed(text, "Allow that with ACL SETUSER.")
+	case says("READONLY"):
+		return failed("it is a read-only replica", "Give the master's address in "+setting+", or use sentinel, which follows a failover.")
+	case says("OOM "):
+		return failed("it is full, and refuses writes", "Raise maxmemory, or shorten the documents' ttl.")
+	case says("MOVED ", "CROSSSLOT"):
+		return failed("it is a node of a Redis Cluster", "List some of the cluster's nodes under cluster in "+setting+".")
+	case says("cluster support disabled"):
+		return failed("it is not a Redis Cluster", "Remove cluster from "+setting+".")
+	case says("DB index is out of range"):
+		return failed("it has no database of that number", "Correct the number at the end of the URL in "+setting+".")
+	case says("sentinel"):
+		return failed("no sentinel names the master: "+text, "Check the master's name, and the sentinels' addresses and password, in "+setting+".")
+	}
+	if f, ok := networkTrouble(err, setting, "redis://", "rediss://"); ok {
+		return f
+	}
+	if errors.Is(err, io.EOF) || errors.As(err, new(*net.OpError)) {
+		return failed("it hangs up, as a TLS port does on a plain connection: "+text, "Use rediss:// in "+setting+" if the port speaks TLS, and check that it is Redis's.")
+	}
+	return failed(text, "Check that "+setting+" names a writable Redis, version 6.2 or later, and read that server's log.")
+}
