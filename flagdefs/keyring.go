@@ -81,6 +81,9 @@ func (k *keyring) hold(caller posthog.Caller) (c *credential, pending bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if c = k.pending[id]; c == nil {
+		if c, found := k.accepted.GetIfPresent(id); found {
+			return c, false // it was accepted and released since the first look
+		}
 		// The strings are parts of a request, which must not be kept alive.
 		c = &credential{id: id, Caller: posthog.Caller{Token: strings.Clone(caller.Token), Key: strings.Clone(caller.Key)}}
 		k.pending[id] = c
