@@ -1,0 +1,88 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/reply"
+	"github.com/configshield/configshield/upkeep"
+)
+
+// retryAfter is in seconds. It outlasts the rest of an open breaker.
+const retryAfter = "2"
+
+// A refusal is an error that is ready to be sent.
+type refusal struct {
+	status       int
+	code, detail string
+}
+
+func (r *refusal) Error() string { return r.detail }
+
+func badRequest(format string, args ...any) *refusal {
+	return &refusal{http.StatusBadRequest, "bad_request", fmt.Sprintf(format, args...)}
+}
+
+// explain gives an error its status, its code and its sentence.
+func explain(err error) *refusal {
+	if r, ok := errors.AsType[*refusal](err); ok {
+		return r
+	}
+	switch {
+	case errors.Is(err, hypercache.ErrInvalidKey):
+		return &refusal{http.StatusBadRequest, "invalid_key", sentence(err) + " A token is 1 to 200 of A-Z, a-z, 0-9, _ and -; flag documents are kept under the team's id."}
+	case errors.Is(err, hypercache.ErrTooLarge):
+		return &refusal{http.StatusRequestEntityTooLarge, "too_large", sentence(err)}
+	case errors.Is(err, hypercache.ErrInvalidDocument):
+		return &refusal{http.StatusBadRequest, "invalid_document", sentence(err)}
+	case errors.Is(err, hypercache.ErrPrecondition):
+		return &refusal{http.StatusPreconditionFailed, "precondition_failed", "If-Match does not list the stored document's ETag, so nothing was changed. Inspect the document for its ETag."}
+	case errors.Is(err, hypercache.ErrNoSource):
+		return &refusal{http.StatusConflict, "no_source", "This shield has no source to load from: its documents are only published."}
+	case errors.Is(err, upkeep.ErrInvalidRequest):
+		return badRequest("%s", sentence(err))
+	case errors.Is(err, hypercache.ErrVersionState):
+		return &refusal{http.StatusConflict, "version_state", sentence(err)}
+	case errors.Is(err, hypercache.ErrUnavailable), errors.Is(err, context.DeadlineExceeded), errors.Is(err, context.Canceled):
+		return &refusal{http.StatusServiceUnavailable, "unavailable", sentence(err)}
+	}
+	return &refusal{http.StatusInternalServerError, "internal", sentence(err)}
+}
+
+func refuse(w http.ResponseWriter, err error) {
+	r := explain(err)
+	if r.status == http.StatusServiceUnavailable {
+		w.Header().Set("Retry-After", retryAfter)
+	}
+	reply.Error(w, r.status, r.code, r.detail)
+}
+
+// answer sends v as JSON. An error means that nothing was sent.
+func answer[T any](w http.ResponseWriter, status int, v T) error {
+	body, err := json.Marshal(v)
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_, _ = w.Write(append(body, '\n')) // the caller has left
+	return nil
+}
+
+// sentence writes an error out for people.
+func sentence(err error) string {
+	text := err.Error()
+	first, size := utf8.DecodeRuneInString(text)
+	return string(unicode.ToUpper(first)) + strings.TrimSuffix(text[size:], ".") + "."
+}
+
+// quote repeats a caller's word, within bounds.
+func quote(word string) string { return strconv.Quote(fmt.Sprintf("%.80s", word)) }

@@ -1,0 +1,137 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/configshield/configshield/control/wire"
+	"github.com/configshield/configshield/hypercache"
+)
+
+const (
+	// The built-in kinds that are kept under a project token.
+	configDocument = "remote_config"
+	teamDocument   = "team"
+	// flagsDocument begins the names of those that are kept under a team's id.
+	flagsDocument = "flags"
+)
+
+func (h *Handler) publish(w http.ResponseWriter, r *http.Request, args []string) error {
+	c, err := h.collection(args[0])
+	if err != nil {
+		return err
+	}
+	// An empty If-Match is most likely a script's unset variable, and must not
+	// turn a careful publish into a blind one.
+	conditions := r.Header.Values("If-Match")
+	etags := strings.Join(conditions, ",")
+	if len(conditions) > 0 && etags == "" {
+		return hypercache.ErrPrecondition
+	}
+	body, err := readBody(w, r, h.opts.MaxDocument, "max_document")
+	if err != nil {
+		return err
+	}
+	out, err := c.SetIfMatch(r.Context(), args[1], body, etags)
+	if err != nil {
+		return notDurable("publish", err)
+	}
+	return written(w, out, "")
+}
+
+func (h *Handler) refresh(w http.ResponseWriter, r *http.Request, args []string) error {
+	c, err := h.collection(args[0])
+	if err != nil {
+		return err
+	}
+	out, err := c.Refresh(r.Context(), args[1])
+	if errors.Is(err, hypercache.ErrInvalidDocument) {
+		return &refusal{http.StatusBadGateway, "bad_source_document", "The source's document was refused, and what was cached stays. " + sentence(err)}
+	}
+	if err == nil {
+		err = h.refreshSites(r.Context(), c, args[1])
+	}
+	switch {
+	case err != nil:
+		return err
+	case out.ETag != "":
+		return written(w, out, "")
+	case out.Changed:
+		return written(w, out, "The source has no such team, so its document was removed.")
+	}
+	return written(w, out, "The source has no such team.")
+}
+
+func (h *Handler) clear(w http.ResponseWriter, r *http.Request, args []string) error {
+	c, err := h.collection(args[0])
+	if err != nil {
+		return err
+	}
+	out, err := c.Clear(r.Context(), args[1])
+	if err != nil {
+		return notDurable("clear", err)
+	}
+	if !c.HasSource() {
+		return written(w, out, "The document is gone until it is published again.")
+	}
+	return written(w, out, "The next read asks the source.")
+}
+
+func (h *Handler) refreshSites(ctx context.Context, c *hypercache.Collection, token string) error {
+	if c.Name() != configDocument || h.opts.RefreshSites == nil {
+		return nil
+	}
+	if err := h.opts.RefreshSites(ctx, token); err != nil {
+		return fmt.Errorf("the config was refreshed, but not all of its sites: %w", err)
+	}
+	return nil
+}
+
+func notDurable(write string, err error) error {
+	if !errors.Is(err, hypercache.ErrUnavailable) {
+		return err
+	}
+	return &refusal{http.StatusServiceUnavailable, "not_durable",
+		"The " + write + " could not be made durable. It may or may not take effect: send it again. " + sentence(err)}
+}
+
+func written(w http.ResponseWriter, out hypercache.Outcome, detail string) error {
+	if out.ETag != "" {
+		w.Header().Set("ETag", out.ETag)
+	}
+	return answer(w, http.StatusOK, wire.Written{ETag: out.ETag, Changed: out.Changed, Detail: detail})
+}
+
+func (h *Handler) inspect(w http.ResponseWriter, r *http.Request, args []string) error {
+	c, err := h.collection(args[0])
+	if err != nil {
+		return err
+	}
+	copies, err := c.Inspect(r.Context(), args[1])
+	if err != nil {
+		return err
+	}
+	seen := wire.Inspection{Document: c.Name(), Key: args[1]}
+	if c.HasSource() {
+		seen.RevalidateSeconds = seconds(c.Timing().Revalidate)
+	}
+	for _, cp := range copies {
+		tier := wire.Copy{Tier: cp.Tier, State: cp.State}
+		if cp.Err != nil {
+			tier.Error = cp.Err.Error()
+		} else if cp.State != "absent" {
+			tier.Held = &wire.Held{
+				ETag: cp.ETag, Size: cp.Size, AgeSeconds: seconds(cp.Age), TimeLeftSeconds: seconds(cp.TimeLeft),
+				Revision: cp.Revision, Version: cp.Version, Published: cp.Published, Doubted: cp.Doubted,
+			}
+		}
+		seen.Tiers = append(seen.Tiers, tier)
+	}
+	return answer(w, http.StatusOK, seen)
+}
+
+func seconds(d time.Duration) float64 { return float64(d.Milliseconds()) / 1000 }

@@ -1,0 +1,142 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/configshield/configshield/control/wire"
+	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/upkeep"
+)
+
+// lineTime is how long a client may take to accept one line. It stands in for
+// the server's write timeout, which is for a whole reply.
+const lineTime = time.Minute
+
+var (
+	errNoUpkeep = &refusal{http.StatusNotImplemented, "not_available", "This shield was set up without upkeep."}
+	errStopping = errors.New("the shield was reloaded or stopped")
+)
+
+// A job works until it is done or ctx is, and reports as it goes.
+type job func(ctx context.Context, report func(upkeep.Progress)) (upkeep.Counts, error)
+
+func bind[Request any](run func(context.Context, Request, func(upkeep.Progress)) (upkeep.Counts, error), req Request) job {
+	return func(ctx context.Context, report func(upkeep.Progress)) (upkeep.Counts, error) {
+		return run(ctx, req, report)
+	}
+}
+
+func (h *Handler) warm(w http.ResponseWriter, r *http.Request, _ []string) error {
+	req, err := readArguments[upkeep.WarmRequest](w, r)
+	if err = errors.Join(err, h.checkScope(req.Document), checkList("keys", req.Keys)); err != nil {
+		return err
+	}
+	return h.stream(w, r, nil, bind(h.opts.Upkeep.Warm, req))
+}
+
+func (h *Handler) verify(w http.ResponseWriter, r *http.Request, _ []string) error {
+	req, err := readArguments[upkeep.VerifyRequest](w, r)
+	if err = errors.Join(err, h.checkScope(req.Document), checkList("keys", req.Keys)); err != nil {
+		return err
+	}
+	return h.stream(w, r, nil, bind(h.opts.Upkeep.Verify, req))
+}
+
+func (h *Handler) cleanup(w http.ResponseWriter, r *http.Request, _ []string) error {
+	req, err := readArguments[upkeep.CleanupRequest](w, r)
+	if err != nil {
+		return err
+	}
+	return h.stream(w, r, nil, bind(h.opts.Upkeep.Cleanup, req))
+}
+
+// evict is over at once, so its stream is the one final line.
+func (h *Handler) evict(w http.ResponseWriter, r *http.Request, _ []string) error {
+	scope, err := readArguments[hypercache.Change](w, r)
+	if err = errors.Join(err, h.checkScope(scope.Document)); err != nil {
+		return err
+	}
+	if scope.Key != "" && !hypercache.ValidKey(scope.Key) {
+		return hypercache.ErrInvalidKey
+	}
+	return answer(w, http.StatusOK, wire.Evicted{Evicted: h.opts.Store.Evict(scope), Final: true})
+}
+
+// checkList refuses a list that is given but empty, which would mean "all".
+func checkList(name string, list []string) error {
+	if list != nil && len(list) == 0 {
+		return badRequest("The list of %s is empty. To take all of them, leave it out.", name)
+	}
+	return nil
+}
+
+// stream runs a job for as long as its client listens, and sends each event as
+// a line of JSON. The status waits for the first, so that a job can be refused.
+func (h *Handler) stream(w http.ResponseWriter, r *http.Request, version *hypercache.Versions, run job) error {
+	if h.opts.Upkeep == nil {
+		return errNoUpkeep
+	}
+	ctx, cancel := context.WithCancelCause(r.Context())
+	watched := make(chan struct{})
+	go func() {
+		defer close(watched)
+		select {
+		case <-h.opts.Stopping:
+			cancel(errStopping)
+		case <-ctx.Done():
+		}
+	}()
+	defer func() {
+		cancel(nil)
+		<-watched
+	}()
+
+	conn, encoder := http.NewResponseController(w), json.NewEncoder(w)
+	var begun, ended bool
+	report := func(p upkeep.Progress) {
+		line := wire.Line{Progress: p}
+		if !begun || p.Final {
+			line.Version = version
+		}
+		if p.Error != "" && errors.Is(context.Cause(ctx), errStopping) {
+			line.Error = errStopping.Error()
+		}
+		_ = conn.SetWriteDeadline(time.Now().Add(lineTime)) // not every server has deadlines
+		if !begun {
+			w.Header().Set("Content-Type", "application/x-ndjson")
+			// Compressing middleware would hold lines back.
+			w.Header().Set("Cache-Control", "no-store, no-transform")
+			w.WriteHeader(http.StatusOK)
+		}
+		begun, ended = true, p.Final
+		if err := errors.Join(encoder.Encode(line), flush(conn)); err != nil {
+			cancel(err)
+		}
+		_ = conn.SetWriteDeadline(time.Time{})
+	}
+	if version != nil {
+		report(upkeep.Progress{}) // the step is taken, whatever becomes of the job
+	}
+	counts, err := run(ctx, report)
+	switch {
+	case ended:
+	case !begun && err != nil:
+		return err
+	case err != nil:
+		report(upkeep.Progress{Counts: counts, Final: true, Error: err.Error()})
+	default:
+		report(upkeep.Progress{Counts: counts, Final: true})
+	}
+	return nil
+}
+
+func flush(conn *http.ResponseController) error {
+	if err := conn.Flush(); !errors.Is(err, http.ErrNotSupported) {
+		return err
+	}
+	return nil
+}

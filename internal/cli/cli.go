@@ -1,0 +1,40 @@
+// Package cli is the command line for shields: a client of the control API that
+// prints for people. It does not import Caddy, and leaves finding and reaching
+// the admin endpoint to its caller.
+package cli
+
+import (
+	"net/http"
+
+	"github.com/spf13/cobra"
+)
+
+// Admin holds the values of the flags that say where the admin endpoint is.
+type Admin struct {
+	Address, Config, Adapter string
+}
+
+// Send performs a request, whose URL is only a path, against the admin endpoint.
+// It returns the response whatever its status, and sets no time limit.
+type Send func(admin Admin, req *http.Request) (*http.Response, error)
+
+// Mount gives cmd, which stands for "caddy shield", its flags and subcommands.
+func Mount(cmd *cobra.Command, send Send) {
+	c := &client{send: send}
+	flags := cmd.PersistentFlags()
+	flags.StringVar(&c.admin.Address, "address", "", "Address of the admin endpoint, if not the default")
+	flags.StringVarP(&c.admin.Config, "config", "c", "", "Configuration file from which to take the admin endpoint's address")
+	flags.StringVarP(&c.admin.Adapter, "adapter", "a", "", "Name of the config adapter to apply to --config")
+	flags.StringVar(&c.shield, "shield", "default", "Name of the shield")
+	flags.BoolVar(&c.json, "json", false, "Print the API's JSON")
+
+	cmd.SilenceUsage = true
+	// Without these, cobra answers a mistyped subcommand with help and success.
+	cmd.Args = cobra.NoArgs
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	cmd.AddCommand(
+		c.publish(), c.refresh(), c.clear(), c.inspect(),
+		c.status(), c.page(), c.purges(), c.doctor(),
+		c.warm(), c.verify(), c.cleanup(), c.evict(), c.version(),
+	)
+}

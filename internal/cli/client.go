@@ -1,0 +1,159 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/configshield/configshield/control/wire"
+)
+
+const (
+	// callTimeout bounds every request but a job's.
+	callTimeout = 3 * time.Minute
+	maxReply    = 16 << 20
+)
+
+// A client holds the flags that all commands share.
+type client struct {
+	send   Send
+	admin  Admin
+	shield string
+	json   bool
+}
+
+// A call is one request to the control API.
+type call struct {
+	method string
+	// path is escaped, and relative to the shield.
+	path   string
+	header http.Header
+	body   []byte
+}
+
+func get(path string) call { return call{method: http.MethodGet, path: path} }
+
+func post[T any](path string, args T) call {
+	body, _ := json.Marshal(args) // arguments are strings, numbers and booleans
+	return call{method: http.MethodPost, path: path, body: body}
+}
+
+// escape makes one path segment. Dots are escaped too, so that no router
+// resolves a key such as "..".
+func escape(segment string) string { return strings.ReplaceAll(url.PathEscape(segment), ".", "%2E") }
+
+// do returns the response, whatever its status.
+func (c *client) do(ctx context.Context, call call) (*http.Response, error) {
+	if c.shield == "" {
+		return nil, errors.New("--shield is empty")
+	}
+	req, err := http.NewRequestWithContext(ctx, call.method, wire.Prefix+escape(c.shield)+"/"+call.path, bytes.NewReader(call.body))
+	if err != nil {
+		return nil, err
+	}
+	if call.header != nil {
+		req.Header = call.header
+	}
+	res, err := c.send(c.admin, req)
+	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
+		return nil, fmt.Errorf("cannot reach Caddy's admin endpoint (%w). Is Caddy running? If it listens elsewhere, give --address or --config", dial)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("asking Caddy: %s", printable(err.Error()))
+	}
+	return res, nil
+}
+
+// open is do, but turns a refusal into an error.
+func (c *client) open(ctx context.Context, call call) (*http.Response, error) {
+	res, err := c.do(ctx, call)
+	if err != nil || res.StatusCode == http.StatusOK {
+		return res, err
+	}
+	defer res.Body.Close()
+	body, _ := io.ReadAll(io.LimitReader(res.Body, maxReply)) // the status says enough
+	return nil, &refusal{res.StatusCode, body}
+}
+
+// A refusal is a reply other than 200.
+type refusal struct {
+	status int
+	body   []byte
+}
+
+func (r *refusal) Error() string {
+	var problem wire.Problem
+	switch _ = json.Unmarshal(r.body, &problem); {
+	case problem.Detail != "":
+		return printable(problem.Detail)
+	case r.status == http.StatusNotFound:
+		return "this Caddy has no control API for shields; is it built with Configshield?"
+	case problem.Code != "": // Caddy's own errors have only this field
+		return fmt.Sprintf("Caddy answered %d: %s", r.status, printable(problem.Code))
+	}
+	return fmt.Sprintf("the admin endpoint answered %d: %.200s", r.status, printable(string(r.body)))
+}
+
+// fetch returns a reply, decoded and as it came.
+func fetch[T any](ctx context.Context, c *client, call call) (reply T, raw json.RawMessage, err error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	res, err := c.open(ctx, call)
+	if err != nil {
+		return reply, nil, err
+	}
+	defer res.Body.Close()
+	if raw, err = io.ReadAll(io.LimitReader(res.Body, maxReply)); err != nil {
+		return reply, nil, fmt.Errorf("reading Caddy's reply: %w", err)
+	}
+	if err = json.Unmarshal(raw, &reply); err != nil {
+		return reply, nil, fmt.Errorf("the reply is not the control API's (%s); does --address name Caddy's admin endpoint?", printable(err.Error()))
+	}
+	return reply, raw, nil
+}
+
+// show makes a call and prints its reply: as JSON, or through describe.
+func show[T any](cmd *cobra.Command, c *client, call call, describe func(*printer, T)) (T, error) {
+	out := &printer{w: cmd.OutOrStdout()}
+	reply, raw, err := fetch[T](cmd.Context(), c, call)
+	switch {
+	case err != nil:
+		return reply, c.failed(out, err)
+	case c.json:
+		out.json(raw)
+	default:
+		describe(out, reply)
+	}
+	return reply, out.err
+}
+
+// failed gives a script the refusal's code, besides the error that people see.
+func (c *client) failed(out *printer, err error) error {
+	if r, ok := errors.AsType[*refusal](err); ok && c.json && json.Valid(r.body) {
+		out.json(r.body)
+	}
+	return err
+}
+
+// refuseEmpty guards the flags whose absence means "everything" against a
+// script's unset variable.
+func refuseEmpty(names ...string) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, _ []string) error {
+		for _, name := range names {
+			if f := cmd.Flag(name); f.Changed && (f.Value.String() == "" || f.Value.String() == "[]") {
+				return fmt.Errorf("--%s is empty", name)
+			}
+		}
+		return nil
+	}
+}
