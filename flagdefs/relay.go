@@ -148,11 +148,18 @@ func (r *relay) fetchWithKeys(ctx context.Context, req hypercache.Request) (hype
 			return response, err
 		}
 		r.keys.withdraw(req.Key, c)
-		c.disputed.Store(true)
-		c.refusal.Store(&err)
-		if _, err := r.verdicts.Notify(ctx, c.id); err != nil {
+		if err := r.overrule(ctx, c, err); err != nil {
 			return response, fmt.Errorf("noting that PostHog turned a key down: %w", err)
 		}
 	}
 	return hypercache.Response{}, errNoKey
+}
+
+// overrule makes PostHog's refusal c's verdict on every node, without asking again.
+func (r *relay) overrule(ctx context.Context, c *credential, refusal error) error {
+	c.disputed.Store(true)
+	c.refusal.Store(&refusal)
+	defer c.refusal.CompareAndSwap(&refusal, nil)
+	_, err := r.verdicts.Notify(ctx, c.id)
+	return err
 }

@@ -19,8 +19,9 @@ import (
 // renewed. It is well within the 3 s after which posthog-go gives up.
 const renewalWait = 500 * time.Millisecond
 
-// errNoKey is the error of a fetch that only a caller can make possible.
-var errNoKey = fmt.Errorf("PostHog gives this only to a secret key, and no SDK has sent this node one: %w", errors.ErrUnsupported)
+// errNoKey is the error of a fetch that only a caller can make possible. As a
+// denial it does not count against PostHog's health.
+var errNoKey = fmt.Errorf("%w: PostHog gives this only to a secret key, and no SDK has sent this node a good one", hypercache.ErrDenied)
 
 // A verdict is PostHog's acceptance of a credential; a refusal is no document.
 // As a document it is shared by the fleet and survives a restart, so that SDKs
