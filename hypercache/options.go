@@ -37,8 +37,8 @@ type Options struct {
 	// Disk is this node's memory of the past. It never fills the shared tiers.
 	Disk Tier
 
-	// The deadline of each call to the source, to Redis and to S3.
-	SourceTimeout, RedisTimeout, S3Timeout time.Duration
+	// The deadline of each call to the source and to each shared tier.
+	SourceTimeout, RedisTimeout, DedicatedRedisTimeout, S3Timeout time.Duration
 
 	// Memory bounds the bytes that all kinds together keep in memory.
 	Memory int64
@@ -66,12 +66,13 @@ type Options struct {
 }
 
 func (o Options) withDefaults() (Options, error) {
-	if min(o.SourceTimeout, o.RedisTimeout, o.S3Timeout, o.Revalidate) < 0 ||
+	if min(o.SourceTimeout, o.RedisTimeout, o.DedicatedRedisTimeout, o.S3Timeout, o.Revalidate) < 0 ||
 		min(o.Memory, o.MaxDocument) < 0 || min(o.UnknownRate, o.RefillRate) < 0 {
 		return o, errors.New("durations, sizes and rates cannot be negative")
 	}
 	o.SourceTimeout = cmp.Or(o.SourceTimeout, DefaultSourceTimeout)
 	o.RedisTimeout = cmp.Or(o.RedisTimeout, DefaultRedisTimeout)
+	o.DedicatedRedisTimeout = cmp.Or(o.DedicatedRedisTimeout, o.RedisTimeout)
 	o.S3Timeout = cmp.Or(o.S3Timeout, DefaultS3Timeout)
 	o.Memory = cmp.Or(o.Memory, DefaultMemory)
 	o.MaxDocument = cmp.Or(o.MaxDocument, DefaultMaxDocument)

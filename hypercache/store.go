@@ -86,7 +86,7 @@ func New(opts Options) (*Store, error) {
 	s.memory = newMemory(opts.Memory, func(id docID) { id.c.emit(Event{Op: OpEvict, Key: id.key}) })
 	s.source = newGuard("source", opts.SourceTimeout, sourceFailures, opts.Logger)
 	s.redis = newTier(opts.Redis, "redis", FromRedis, opts.RedisTimeout, opts.Logger)
-	s.dedicated = newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.RedisTimeout, opts.Logger)
+	s.dedicated = newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.DedicatedRedisTimeout, opts.Logger)
 	s.s3 = newTier(opts.S3, "s3", FromS3, opts.S3Timeout, opts.Logger)
 	s.disk = newTier(opts.Disk, "disk", FromDisk, diskTimeout, opts.Logger)
 	return s, s.registerVersions()

@@ -1,0 +1,111 @@
+// Package caddymodule plugs Configshield into Caddy: the config_shield app,
+// its HTTP handlers, their Caddyfile syntax, the admin routes and the command
+// line. It is the only package that imports Caddy, and holds no cache logic.
+package caddymodule
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyevents"
+)
+
+const appName = "config_shield"
+
+func init() { caddy.RegisterModule(new(App)) }
+
+// App holds the shields: caches of per-team JSON documents that the
+// remote_config, flag_definitions, team_auth and shield_document handlers serve.
+//
+// A reload that leaves a shield's settings alone leaves the shield alone. One
+// that changes them builds a new shield, which starts with the old one's memory.
+//
+// For each change to a document, the node that made it emits the event
+// config_shield_changed, with the fields shield, document, key, etag and cause.
+type App struct {
+	// The shields, by name. Handlers that name none use "default".
+	Shields map[string]*Shield `json:"shields,omitempty"`
+
+	ctx       caddy.Context
+	events    *caddyevents.App
+	instances map[string]*instance
+}
+
+// CaddyModule returns the Caddy module information.
+func (*App) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: appName, New: func() caddy.Module { return new(App) }}
+}
+
+// Provision builds the shields, or finds them still running.
+func (a *App) Provision(ctx caddy.Context) error {
+	events, err := ctx.App("events")
+	if err != nil {
+		return err
+	}
+	a.ctx, a.events, a.instances = ctx, events.(*caddyevents.App), map[string]*instance{}
+	for name, settings := range a.Shields {
+		in, err := acquire(a, name, cmp.Or(settings, &Shield{}))
+		if err != nil {
+			return fmt.Errorf("shield %s: %w", name, err)
+		}
+		a.instances[name] = in
+		if err := in.Metrics().Register(ctx.GetMetricsRegistry()); err != nil {
+			return fmt.Errorf("shield %s: registering metrics: %w", name, err)
+		}
+	}
+	return a.events.On("started", onStarted{a})
+}
+
+// onStarted hands over to the app's shields once every app has started. Until
+// then the load can still fail, and must leave the running shields as they are.
+type onStarted struct{ app *App }
+
+func (h onStarted) Handle(context.Context, caddy.Event) error {
+	for _, in := range h.app.instances {
+		in.takeOver(h.app)
+	}
+	return nil
+}
+
+// Start implements [caddy.App]. The work begins with Caddy's "started" event.
+func (*App) Start() error { return nil }
+
+// Stop implements [caddy.App]. Shields stop when no config uses them.
+func (*App) Stop() error { return nil }
+
+// Cleanup lets go of the shields.
+func (a *App) Cleanup() error {
+	for _, in := range a.instances {
+		in.release()
+	}
+	a.instances = nil
+	return nil
+}
+
+// findShield returns the shield that a handler names.
+func findShield(ctx caddy.Context, name string) (*instance, error) {
+	name = cmp.Or(caddy.NewReplacer().ReplaceKnown(name, ""), defaultShield)
+	loaded, err := ctx.App(appName)
+	if err != nil {
+		return nil, err
+	}
+	instances := loaded.(*App).instances
+	if in, ok := instances[name]; ok {
+		return in, nil
+	}
+	if len(instances) == 0 {
+		return nil, fmt.Errorf("there is no shield: add %s to the global options", appName)
+	}
+	return nil, fmt.Errorf("there is no shield %q, only: %s", name, strings.Join(slices.Sorted(maps.Keys(instances)), ", "))
+}
+
+var (
+	_ caddy.App          = (*App)(nil)
+	_ caddy.Provisioner  = (*App)(nil)
+	_ caddy.CleanerUpper = (*App)(nil)
+)

@@ -1,0 +1,308 @@
+package caddymodule
+
+import (
+	"cmp"
+	"encoding/json"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	_ "github.com/caddyserver/caddy/v2/modules/standard"
+
+	"github.com/configshield/configshield/upkeep"
+)
+
+func adapt(caddyfile string) (*caddy.Config, error) {
+	data, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(caddyfile), nil)
+	if err != nil {
+		return nil, err
+	}
+	config := new(caddy.Config)
+	return config, json.Unmarshal(data, config)
+}
+
+// validate is "caddy validate".
+func validate(t *testing.T, caddyfile string) error {
+	t.Setenv("XDG_DATA_HOME", t.TempDir())
+	config, err := adapt(caddyfile)
+	if err != nil {
+		return err
+	}
+	return caddy.Validate(config)
+}
+
+// caddyfileOf puts the shield's first line on line 3, and with a one-line
+// shield the site's first on line 7.
+func caddyfileOf(shield, site string) string {
+	return "{\nconfig_shield {\n" + shield + "\n}\n}\n:8080 {\n" + site + "\n}\n"
+}
+
+func shieldOf(t *testing.T, lines string) *Shield {
+	t.Helper()
+	config, err := adapt(caddyfileOf(lines, ""))
+	if err != nil {
+		t.Fatal(err)
+	}
+	var app App
+	if err := json.Unmarshal(config.AppsRaw[appName], &app); err != nil {
+		t.Fatal(err)
+	}
+	return app.Shields[defaultShield]
+}
+
+func TestMistakeNamesItsLineAndWhatWasExpected(t *testing.T) {
+	for _, tt := range []struct{ shield, site, line, hint string }{
+		{"memroy 1MiB", "", ":3", "memory"},
+		{"memory lots", "", ":3", "256MiB"},
+		{"memory", "", ":3", "memory <size>"},
+		{"memory 1MiB\nmemory 2MiB", "", ":4", "twice"},
+		{"memory 1MiB {\nx\n}", "", ":3", "takes no block"},
+		{"revalidate 60", "", ":3", "30s"},
+		{"revalidate -1s", "", ":3", "above zero"},
+		{"unknown_rate 0", "", ":3", "above zero"},
+		{"source ftp x", "", ":3", "dir, http, posthog or postgres"},
+		{"source dir", "", ":3", "<where>"},
+		{"source dir x {\nheader a b\n}", "", ":4", "timeout"},
+		{"redis redis://x {\nsentinel main\n}", "", ":4", "<master> <addr>..."},
+		{"document a/b", "", ":3", "letters"},
+		{"document a\ndocument a", "", ":4", "twice"},
+		{"purge fastly", "", ":3", "cloudflare"},
+		{"purge cloudflare {\nby prefix\n}", "", ":4", "tag or url"},
+		{"purge cloudflare", "", ":2", "zone and api_token"},
+		{"upkeep {\nverify_sample 10\n}", "", ":4", "0.25"},
+		{"source postgres x {\nquery themes x\n}", "", ":2", "document themes"},
+		{"", "remote_config a b", ":7", "remote_config [<shield>]"},
+		{"", "remote_config {\nttl 1m\n}", ":8", "browser_ttl"},
+		{"", "shield_document team", ":7", "declared document"},
+		{"", "shield_document flags_with_cohorts", ":7", "declared document"},
+		{"", "shield_api", ":7", "token <secret>"},
+	} {
+		_, err := adapt(caddyfileOf(tt.shield, tt.site))
+		if err == nil || !strings.Contains(err.Error(), "Caddyfile"+tt.line) || !strings.Contains(err.Error(), tt.hint) {
+			t.Errorf("%q %q: got %v, want line %s and %q", tt.shield, tt.site, err, tt.line, tt.hint)
+		}
+	}
+}
+
+func TestMistakeFoundLaterNamesItsCause(t *testing.T) {
+	t.Setenv("BAD", "soon")
+	for _, tt := range []struct{ shield, site, hint string }{
+		{"revalidate {env.BAD}", "", `revalidate: want a duration`},
+		{"redis {env.UNSET}", "", "redis://"},
+		{"source dir {env.UNSET}", "", "empty"},
+		{"flags_redis redis://127.0.0.1:1", "", "redis"},
+		{"prefix a{b}", "", "prefix"},
+		{"", "remote_config other", "only: default"},
+		{"", "shield_document theme", "document theme"},
+		{"", "shield_api {\ntoken {env.UNSET}\n}", "token is required"},
+	} {
+		if err := validate(t, caddyfileOf(tt.shield, tt.site)); err == nil || !strings.Contains(err.Error(), tt.hint) {
+			t.Errorf("%q %q: got %v, want %q", tt.shield, tt.site, err, tt.hint)
+		}
+	}
+}
+
+// fieldsSetBy says, for each field of the config types, whether some block sets it.
+func fieldsSetBy(t *testing.T, caddyfiles ...string) map[string]bool {
+	set := map[string]bool{}
+	var walk func(path string, v reflect.Value)
+	walk = func(path string, v reflect.Value) {
+		switch v = reflect.Indirect(v); {
+		case !v.IsValid():
+		case v.Kind() == reflect.Struct:
+			for field, value := range v.Fields() {
+				walk(v.Type().Name()+"."+field.Name, value)
+			}
+			set[path] = true
+		case v.Kind() == reflect.Map && v.Type().Elem().Kind() == reflect.Pointer:
+			for _, value := range v.Seq2() {
+				walk(path, value)
+			}
+		default:
+			set[path] = set[path] || !v.IsZero()
+		}
+	}
+	for _, lines := range caddyfiles {
+		walk("Shield", reflect.ValueOf(shieldOf(t, lines)))
+	}
+	return set
+}
+
+const everyLine = `source http https://user:hunter2@origin.example?key=hunter2 {
+		timeout 1s
+		header X-Key hunter2
+	}
+	from_env
+	memory 1MiB
+	state_dir /state
+	state_limit 1GiB
+	redis rediss://:hunter2@redis.example {
+		timeout 1s
+		ca_file ca.pem
+		cluster a:1 b:1
+	}
+	flags_redis redis://:hunter2@flags.example {
+		sentinel main a:1 b:1
+		sentinel_username u
+		sentinel_password hunter2
+	}
+	s3 bucket {
+		endpoint https://s3.example
+		region r
+		access_key hunter2
+		secret_key {env.SECRET}
+		timeout 1s
+	}
+	prefix p
+	revalidate {env.REVALIDATE}
+	max_document 1MB
+	unknown_rate 1
+	refill_rate 1
+	max_streams 1
+	max_sites 1
+	posthog_metrics
+	document theme {
+		ttl 7d
+		miss_ttl 1h
+		revalidate 1m
+		path /themes/{key}.json
+	}
+	purge cloudflare {
+		zone z
+		api_token hunter2
+		domains a.example b.example
+		by url
+		plan pro
+		base_url https://api.example
+	}
+	upkeep {
+		rate 1
+		job_rate 1
+		concurrency 1
+		time_limit 1m
+		refresh_every off
+		refresh_threshold 1h
+		refresh_limit 1
+		prune_every 1h
+		verify_every 1h
+		verify_sample 1
+		grace 1m
+		hot_keys 1
+		save_every 1m
+		ready_share 0.5
+		ready_timeout 1s
+		list_every 1m
+	}`
+
+var otherSources = []string{
+	"source dir data",
+	"source posthog https://a.example {\nassets https://b.example\nredis redis://a\nflags_redis redis://b\ns3 bucket\nfrom_env\n}",
+	"source postgres \"password=hunter2\" {\nquery team \"SELECT '{}'\"\nkeys team x\nlisten changes\n}",
+}
+
+func TestEveryJSONFieldHasALine(t *testing.T) {
+	for field, set := range fieldsSetBy(t, append(otherSources, everyLine)...) {
+		if !set {
+			t.Errorf("no line sets %s", field)
+		}
+	}
+}
+
+func TestPlaceholdersAreReplacedAndSecretsNotShown(t *testing.T) {
+	t.Setenv("SECRET", "hunter2")
+	t.Setenv("REVALIDATE", "2d")
+	config, id, err := shieldOf(t, everyLine).resolve("default")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if config.S3.SecretKey != "hunter2" || config.Cache.Revalidate != 48*time.Hour ||
+		config.HTTP.Paths["theme"] != "/themes/{key}.json" || config.Upkeep.RefreshEvery != upkeep.Off {
+		t.Errorf("%+v", config)
+	}
+	postgres, _, err := shieldOf(t, otherSources[2]).resolve("default")
+	if err != nil || postgres.Postgres.Queries["team"] != "SELECT '{}'" {
+		t.Errorf("%+v, %v", postgres.Postgres, err)
+	}
+	if shown := string(config.Shown) + string(postgres.Shown); strings.Contains(shown, "hunter2") || !strings.Contains(shown, "redis.example") {
+		t.Error(shown)
+	}
+	t.Setenv("SECRET", "rotated")
+	if _, rotated, _ := shieldOf(t, everyLine).resolve("default"); rotated == id {
+		t.Error("a reload would keep the shield with the old secret")
+	}
+}
+
+func TestJSONTakesNumbersAsCaddyDoes(t *testing.T) {
+	var s Shield
+	if err := json.Unmarshal([]byte(`{"memory": 1024, "revalidate": 2000000000, "unknown_rate": 5}`), &s); err != nil {
+		t.Fatal(err)
+	}
+	config, _, err := s.resolve("default")
+	if c := config.Cache; err != nil || c.Memory != 1024 || c.Revalidate != 2*time.Second || c.UnknownRate != 5 {
+		t.Errorf("%+v, %v", c, err)
+	}
+}
+
+func TestEveryExampleIsValid(t *testing.T) {
+	examples := []string{"../Caddyfile"}
+	err := filepath.WalkDir("../examples", func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && strings.Contains(entry.Name(), "Caddyfile") {
+			examples = append(examples, path)
+		}
+		return err
+	})
+	if err != nil || len(examples) < 2 {
+		t.Fatal(examples, err)
+	}
+	variable := regexp.MustCompile(`\{(?:env\.|\$)(\w+)\}`)
+	for _, path := range examples {
+		caddyfile, err := os.ReadFile(path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, use := range variable.FindAllStringSubmatch(string(caddyfile), -1) {
+			t.Setenv(use[1], cmp.Or(exampleEnv[use[1]], "0123456789abcdef0123456789abcdef"))
+		}
+		if err := validate(t, string(caddyfile)); err != nil {
+			t.Errorf("%s: %v", path, err)
+		}
+	}
+}
+
+// exampleEnv holds those of the examples' variables that need a certain form.
+var exampleEnv = map[string]string{
+	"DATABASE_URL": "postgres://127.0.0.1:1/app",
+	"REDIS_URL":    "redis://127.0.0.1:1",
+}
+
+func FuzzCaddyfile(f *testing.F) {
+	for _, lines := range append(otherSources, everyLine) {
+		f.Add(lines)
+	}
+	f.Fuzz(func(t *testing.T, lines string) {
+		// These would read files of the fuzzer's choosing.
+		if strings.Contains(lines, "import") || strings.Contains(lines, "file.") {
+			t.Skip()
+		}
+		config, err := adapt(caddyfileOf(lines, ""))
+		if err != nil || config.AppsRaw[appName] == nil {
+			return
+		}
+		var app App
+		if err := caddy.StrictUnmarshalJSON(config.AppsRaw[appName], &app); err != nil {
+			t.Fatalf("the adapter wrote JSON that does not load: %v", err)
+		}
+		for name, s := range app.Shields {
+			if resolved, _, err := s.resolve(name); err == nil && !json.Valid(resolved.Shown) {
+				t.Fatalf("shown as %s", resolved.Shown)
+			}
+		}
+	})
+}

@@ -1,0 +1,104 @@
+package caddymodule
+
+import (
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// The handlers go before handle, so that a catch-all one cannot shadow them,
+// and team_auth goes with Caddy's other guards.
+func init() {
+	registerDirective[TeamAuth]("team_auth", httpcaddyfile.After, "forward_auth")
+	registerDirective[ShieldAPI]("shield_api", httpcaddyfile.Before, "handle")
+	registerDirective[RemoteConfig]("remote_config", httpcaddyfile.Before, "handle")
+	registerDirective[FlagDefinitions]("flag_definitions", httpcaddyfile.Before, "handle")
+	registerDirective[ShieldDocument]("shield_document", httpcaddyfile.Before, "handle")
+}
+
+func registerDirective[T any, P interface {
+	*T
+	caddyfile.Unmarshaler
+	caddyhttp.MiddlewareHandler
+}](name string, position httpcaddyfile.Positional, standard string) {
+	httpcaddyfile.RegisterHandlerDirective(name, func(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		handler := P(new(T))
+		return handler, handler.UnmarshalCaddyfile(h.Dispenser)
+	})
+	httpcaddyfile.RegisterDirectiveOrder(name, position, standard)
+}
+
+// parseDirective reads a directive whose only argument is the shield's name.
+func parseDirective(d *caddyfile.Dispenser, shield *string, block lines) error {
+	d.Next()
+	return line{usage: "[<shield>]", block: func() lines { return block }, take: func(args []string) error {
+		*shield = optional(args, 0)
+		return nil
+	}}.parse(d, d.Val())
+}
+
+func optional(args []string, i int) string {
+	if i < len(args) {
+		return args[i]
+	}
+	return ""
+}
+
+func (t *TTLs) lines() lines {
+	return lines{"browser_ttl": value("<duration>", &t.BrowserTTL), "cdn_ttl": value("<duration>", &t.CDNTTL)}
+}
+
+// UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
+//
+//	remote_config [<matcher>] [<shield>] {
+//		browser_ttl <duration>
+//		cdn_ttl <duration>
+//	}
+func (h *RemoteConfig) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	return parseDirective(d, &h.Shield, h.lines())
+}
+
+// UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
+//
+//	shield_document [<matcher>] <document> [<shield>] {
+//		browser_ttl <duration>
+//		cdn_ttl <duration>
+//	}
+func (h *ShieldDocument) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next()
+	return line{usage: "<document> [<shield>]", block: h.lines, take: func(args []string) error {
+		h.Document, h.Shield = args[0], optional(args, 1)
+		return checkServable(h.Document)
+	}}.parse(d, d.Val())
+}
+
+// UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
+//
+//	flag_definitions [<matcher>] [<shield>]
+func (h *FlagDefinitions) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	return parseDirective(d, &h.Shield, nil)
+}
+
+// UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
+//
+//	team_auth [<matcher>] [<shield>] {
+//		token <placeholder>
+//	}
+func (h *TeamAuth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	return parseDirective(d, &h.Shield, lines{"token": value("<placeholder>", &h.Token)})
+}
+
+// UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
+//
+//	shield_api [<matcher>] [<shield>] {
+//		token <secret>
+//	}
+func (h *ShieldAPI) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	if err := parseDirective(d, &h.Shield, lines{"token": value("<secret>", &h.Token)}); err != nil {
+		return err
+	}
+	if h.Token == "" {
+		return d.Errf("shield_api: %v", errNoToken)
+	}
+	return nil
+}

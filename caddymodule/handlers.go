@@ -1,0 +1,271 @@
+package caddymodule
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+
+	"github.com/configshield/configshield/control"
+	"github.com/configshield/configshield/flagdefs"
+	"github.com/configshield/configshield/internal/metrics"
+	"github.com/configshield/configshield/internal/reply"
+	"github.com/configshield/configshield/internal/shield"
+	"github.com/configshield/configshield/remoteconfig"
+	"github.com/configshield/configshield/teamauth"
+)
+
+func init() {
+	caddy.RegisterModule(new(RemoteConfig))
+	caddy.RegisterModule(new(ShieldDocument))
+	caddy.RegisterModule(new(FlagDefinitions))
+	caddy.RegisterModule(new(TeamAuth))
+	caddy.RegisterModule(new(ShieldAPI))
+}
+
+// public is what the handlers that serve documents have in common.
+type public struct {
+	serve    func(http.ResponseWriter, *http.Request) (status int)
+	document string
+	metrics  *metrics.Collector
+	// logged is set if the server writes access logs.
+	logged bool
+}
+
+func newPublic(ctx caddy.Context, in *instance, document string, serve func(http.ResponseWriter, *http.Request) int) public {
+	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	return public{serve: serve, document: document, metrics: in.Metrics(), logged: server != nil && server.Logs != nil}
+}
+
+// ServeHTTP implements [caddyhttp.MiddlewareHandler].
+func (p *public) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	switch p.serve(w, r) {
+	case 0:
+		return next.ServeHTTP(w, r)
+	case http.StatusNotModified:
+		p.metrics.NotModified(p.document)
+	}
+	if !p.logged {
+		return nil
+	}
+	fields, _ := r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields)
+	if tier, stale, ok := reply.ParseCacheStatus(w.Header()); ok && fields != nil {
+		fields.Set(zap.String("shield_tier", tier.String()))
+		fields.Set(zap.Bool("shield_stale", stale))
+	}
+	return nil
+}
+
+// TTLs say how long caches in front of Caddy keep a reply. Either may be 0.
+type TTLs struct {
+	// No purge reaches a browser. Default: 5m.
+	BrowserTTL Interval `json:"browser_ttl,omitempty"`
+
+	// Default: browser_ttl, or 1d where changes are announced (a dir source,
+	// listen, or no source) and purged by tag.
+	CDNTTL Interval `json:"cdn_ttl,omitempty"`
+}
+
+func (t *TTLs) options(in *instance) (remoteconfig.HandlerOptions, error) {
+	t, err := expanded(t)
+	if err != nil {
+		return remoteconfig.HandlerOptions{}, err
+	}
+	return in.HandlerOptions(t.BrowserTTL.value(), t.CDNTTL.value()), nil
+}
+
+// RemoteConfig serves each team's config, without authentication, at
+// /remote_config/<token>, /remote_config/<token>/events, /array/<token>/config
+// and /array/<token>/config.js. Other paths go to the next handler.
+type RemoteConfig struct {
+	// The shield's name. Default: default.
+	Shield string `json:"shield,omitempty"`
+	TTLs
+
+	public
+}
+
+// CaddyModule returns the Caddy module information.
+func (*RemoteConfig) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.remote_config", New: func() caddy.Module { return new(RemoteConfig) }}
+}
+
+// Provision implements [caddy.Provisioner].
+func (h *RemoteConfig) Provision(ctx caddy.Context) error {
+	in, err := findShield(ctx, h.Shield)
+	if err != nil {
+		return err
+	}
+	opts, err := h.options(in)
+	if err != nil {
+		return err
+	}
+	handler := in.Configs.Handler(opts)
+	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
+		// A server waits for its requests, and an event stream never ends by itself.
+		server.RegisterOnShutdown(handler.Shutdown)
+	}
+	h.public = newPublic(ctx, in, remoteconfig.Document, handler.Serve)
+	return nil
+}
+
+// ShieldDocument serves a declared kind of document, without authentication.
+// The key is the last segment of the path.
+type ShieldDocument struct {
+	// The name under which the shield declares the document.
+	Document string `json:"document"`
+
+	// The shield's name. Default: default.
+	Shield string `json:"shield,omitempty"`
+	TTLs
+
+	public
+}
+
+// CaddyModule returns the Caddy module information.
+func (*ShieldDocument) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.shield_document", New: func() caddy.Module { return new(ShieldDocument) }}
+}
+
+// Provision implements [caddy.Provisioner].
+func (h *ShieldDocument) Provision(ctx caddy.Context) error {
+	name := caddy.NewReplacer().ReplaceKnown(h.Document, "")
+	if err := checkServable(name); err != nil {
+		return err
+	}
+	in, err := findShield(ctx, h.Shield)
+	if err != nil {
+		return err
+	}
+	documents, ok := in.Documents[name]
+	if !ok {
+		return fmt.Errorf("shield %s does not declare %q: add to it the line: document %[2]s", in.name, name)
+	}
+	opts, err := h.options(in)
+	if err != nil {
+		return err
+	}
+	h.public = newPublic(ctx, in, name, documents.Handler(opts).Serve)
+	return nil
+}
+
+func checkServable(document string) error {
+	if shield.IsBuiltIn(document) {
+		return fmt.Errorf("%s is built in and must not be served as it is stored; expected a declared document", document)
+	}
+	return nil
+}
+
+// FlagDefinitions serves feature flag definitions, to a secret key of the team,
+// at /flags/definitions and /api/feature_flag/local_evaluation. Other paths go
+// to the next handler.
+type FlagDefinitions struct {
+	// The shield's name. Default: default.
+	Shield string `json:"shield,omitempty"`
+
+	public
+}
+
+// CaddyModule returns the Caddy module information.
+func (*FlagDefinitions) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.flag_definitions", New: func() caddy.Module { return new(FlagDefinitions) }}
+}
+
+// Provision implements [caddy.Provisioner].
+func (h *FlagDefinitions) Provision(ctx caddy.Context) error {
+	in, err := findShield(ctx, h.Shield)
+	if err == nil {
+		h.public = newPublic(ctx, in, flagdefs.Service, in.Flags.Serve)
+	}
+	return err
+}
+
+// TeamAuth lets a request pass only if it has a team's project token, in
+// ?token=, ?api_key= or X-Team-Token, and sets {http.team.id} and
+// {http.team.name}. An unknown token gets 401; "could not check" gets 503.
+type TeamAuth struct {
+	// The shield's name. Default: default.
+	Shield string `json:"shield,omitempty"`
+
+	// A placeholder in which to look for the token first, such as
+	// {http.request.uri.path.1}.
+	Token string `json:"token,omitempty"`
+
+	teams *teamauth.Teams
+}
+
+// CaddyModule returns the Caddy module information.
+func (*TeamAuth) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.team_auth", New: func() caddy.Module { return new(TeamAuth) }}
+}
+
+// Provision implements [caddy.Provisioner].
+func (h *TeamAuth) Provision(ctx caddy.Context) error {
+	in, err := findShield(ctx, h.Shield)
+	if err == nil {
+		h.teams = in.Teams
+	}
+	return err
+}
+
+// ServeHTTP implements [caddyhttp.MiddlewareHandler].
+func (h *TeamAuth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	repl := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+	team, _ := h.teams.Guard(w, r, repl.ReplaceAll(h.Token, ""))
+	if team == nil {
+		return nil
+	}
+	repl.Set("http.team.id", team.ID)
+	repl.Set("http.team.name", team.Name)
+	return next.ServeHTTP(w, r)
+}
+
+// ShieldAPI serves a shield's control API under /config_shield/<shield>/ to
+// callers with a bearer token. Other paths go to the next handler.
+type ShieldAPI struct {
+	// The shield's name. Default: default.
+	Shield string `json:"shield,omitempty"`
+
+	// The token that callers must present. Required.
+	Token Secret `json:"token"`
+
+	guard *control.Guard
+}
+
+// CaddyModule returns the Caddy module information.
+func (*ShieldAPI) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.shield_api", New: func() caddy.Module { return new(ShieldAPI) }}
+}
+
+var errNoToken = errors.New("a token is required; expected: token <secret>")
+
+// Provision implements [caddy.Provisioner].
+func (h *ShieldAPI) Provision(ctx caddy.Context) error {
+	token := caddy.NewReplacer().ReplaceKnown(string(h.Token), "")
+	if token == "" {
+		return errNoToken
+	}
+	in, err := findShield(ctx, h.Shield)
+	if err == nil {
+		h.guard, err = in.Control.Guard(token)
+	}
+	return err
+}
+
+// ServeHTTP implements [caddyhttp.MiddlewareHandler].
+func (h *ShieldAPI) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if h.guard.Serve(w, r) == 0 {
+		return next.ServeHTTP(w, r)
+	}
+	return nil
+}
+
+type handler interface {
+	caddy.Provisioner
+	caddyhttp.MiddlewareHandler
+}
+
+var _ = []handler{(*RemoteConfig)(nil), (*ShieldDocument)(nil), (*FlagDefinitions)(nil), (*TeamAuth)(nil), (*ShieldAPI)(nil)}
