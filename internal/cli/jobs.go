@@ -79,6 +79,9 @@ func keysFromLog(cmd *cobra.Command, file string, top int) ([]string, error) {
 		return nil, err
 	}
 	defer in.Close()
+	if file == "-" {
+		file = "standard input"
+	}
 	keys, err := upkeep.KeysFromLog(in, top)
 	switch {
 	case len(keys) == 0 && err != nil:
