@@ -3,7 +3,6 @@ package control
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"strings"
 	"time"
@@ -52,12 +51,12 @@ func (h *Handler) refresh(w http.ResponseWriter, r *http.Request, args []string)
 	if errors.Is(err, hypercache.ErrInvalidDocument) {
 		return &refusal{http.StatusBadGateway, "bad_source_document", "The source's document was refused, and what was cached stays. " + sentence(err)}
 	}
-	if err == nil {
-		err = h.refreshSites(r.Context(), c, args[1])
-	}
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	switch err := h.refreshSites(r.Context(), c, args[1]); {
+	case err != nil:
+		return &refusal{http.StatusServiceUnavailable, "unavailable", "The config was refreshed, but not all of its sites. " + sentence(err)}
 	case out.ETag != "":
 		return written(w, out, "")
 	case out.Changed:
@@ -85,10 +84,7 @@ func (h *Handler) refreshSites(ctx context.Context, c *hypercache.Collection, to
 	if c.Name() != configDocument || h.opts.RefreshSites == nil {
 		return nil
 	}
-	if err := h.opts.RefreshSites(ctx, token); err != nil {
-		return fmt.Errorf("the config was refreshed, but not all of its sites: %w", err)
-	}
-	return nil
+	return h.opts.RefreshSites(ctx, token)
 }
 
 func notDurable(write string, err error) error {
