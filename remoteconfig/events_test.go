@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -67,7 +68,7 @@ func overBothProtocols(t *testing.T, config string, opts Options, test func(*tes
 				test(t, s, func(headers ...string) *listener {
 					r := request(http.MethodGet, "/remote_config/t/events", headers...)
 					r.RequestURI = ""
-					res, err := transport.RoundTrip(r) //nolint:bodyclose // closed when the test ends
+					res, err := transport.RoundTrip(r)
 					if err != nil {
 						t.Fatal(err)
 					}
@@ -120,8 +121,10 @@ func event(config string) string { return "id: " + etagOf(config) + "\ndata: " +
 func TestAStreamSendsTheConfigAndEachChangeUntilTheTeamIsRemoved(t *testing.T) {
 	overBothProtocols(t, `{"v": "a\nb"}`, Options{}, func(t *testing.T, s *shield, listen func(...string) *listener) {
 		l := listen()
-		expect(t, &httptest.ResponseRecorder{Code: l.StatusCode, HeaderMap: l.Header}, 200, cors, cdn,
-			"Content-Type: text/event-stream", "Cache-Control: no-store, no-transform")
+		got := httptest.NewRecorder()
+		maps.Copy(got.Header(), l.Header)
+		got.WriteHeader(l.StatusCode)
+		expect(t, got, 200, cors, cdn, "Content-Type: text/event-stream", "Cache-Control: no-store, no-transform")
 		l.expect(event(`{"v":"a\nb"}`), 0)
 		s.refresh(t)
 		s.put("remote_config/t", `{"v":2}`)

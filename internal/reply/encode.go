@@ -34,7 +34,7 @@ type encoder interface {
 
 var fastEncoders = [codings]sync.Pool{
 	brotliCoding: {New: func() any {
-		return brotli.NewWriterOptions(nil, brotli.WriterOptions{Quality: 4, LGWin: 18})
+		return brotli.NewWriterOptions(nil, brotli.WriterOptions{Quality: 3, LGWin: 18})
 	}},
 	zstdCoding: {New: func() any { return newZstd(zstd.SpeedFastest) }},
 	gzipCoding: {New: func() any { return newGzip(5) }},

@@ -48,8 +48,34 @@ func negotiate(lines []string, all *forms) coding {
 	return best
 }
 
-func weigh(lines []string) [codings + 1]weight {
-	weights := [...]weight{unlisted, unlisted, unlisted, unlisted, unlisted}
+// weightsByCoding also has a place for [anyCoding].
+type weightsByCoding [codings + 1]weight
+
+type parsedLine struct {
+	line    string
+	weights weightsByCoding
+}
+
+func parsed(line string) parsedLine { return parsedLine{line, parseLines([]string{line})} }
+
+// commonLines are what browsers, CDNs and SDKs send, parsed in advance.
+var commonLines = [...]parsedLine{
+	parsed("gzip, deflate, br, zstd"), parsed("gzip, deflate, br"), parsed("gzip, br"), parsed("gzip, deflate"), parsed("gzip"),
+}
+
+func weigh(lines []string) weightsByCoding {
+	if len(lines) == 1 {
+		for i := range commonLines {
+			if commonLines[i].line == lines[0] {
+				return commonLines[i].weights
+			}
+		}
+	}
+	return parseLines(lines)
+}
+
+func parseLines(lines []string) weightsByCoding {
+	weights := weightsByCoding{unlisted, unlisted, unlisted, unlisted, unlisted}
 	for _, line := range lines {
 		for line != "" {
 			var item string
