@@ -84,9 +84,10 @@ func (s *shield) want(target, key string, status int, body string) *httptest.Res
 	return w
 }
 
-func (s *shield) await(target, key string, status int) {
+// await polls with the shop's own key until it gets status.
+func (s *shield) await(status int) {
 	s.t.Helper()
-	testenv.Eventually(s.t, http.StatusText(status), func() bool { return s.get(target, key).Code == status })
+	testenv.Eventually(s.t, http.StatusText(status), func() bool { return s.get(shopURL, "phs_shop").Code == status })
 }
 
 func (s *shield) publish(document, key, body string) {

@@ -124,12 +124,31 @@ func TestRefusalOfAnyFetchRevokesThatKeyAtOnceAndNoOther(t *testing.T) {
 	s.want(shopURL, "phx_person", 401, "")
 }
 
+func TestFleetSharesAVerdictAndItsRevocation(t *testing.T) {
+	origin, server := standin.Start(t, shop()), testenv.StartRedis(t)
+	node := func() *shield {
+		timing := map[string]hypercache.Timing{Verdict: {Revalidate: time.Hour}}
+		return before(t, origin, hypercache.Options{Redis: redistier.New(server.Client, "cs"), Revalidate: time.Hour}, timing)
+	}
+	first, second := node(), node()
+	first.want(shopURL, "phs_shop", 200, "")
+	second.want(shopURL, "phs_shop", 200, "")
+	if n := origin.Count("/"); n != 1 {
+		t.Errorf("two nodes made %d requests", n)
+	}
+	origin.Remove("phc_shop")
+	if first.refresh(WithCohorts, "phc_shop") == nil {
+		t.Error("refreshed with a revoked key")
+	}
+	second.await(401)
+}
+
 func TestRevokedKeyStaysRevokedAfterARestartWithPostHogDown(t *testing.T) {
 	origin, dir := standin.Start(t, shop()), t.TempDir()
 	s := before(t, origin, hypercache.Options{Disk: disktier.New(dir, 1<<20)}, briefVerdicts())
 	s.want(shopURL, "phs_shop", 200, "")
 	origin.Remove("phc_shop")
-	s.await(shopURL, "phs_shop", 401)
+	s.await(401)
 	s.store.Close()
 	origin.Stop()
 	before(t, origin, hypercache.Options{Disk: disktier.New(dir, 1<<20)}, briefVerdicts()).want(shopURL, "phs_shop", 401, "")
@@ -216,11 +235,11 @@ func TestFlagsSurviveARestartWithPostHogDownAndNoKeyIsWritten(t *testing.T) {
 func TestVerdictOutlivesPostHogOnlyForItsTTL(t *testing.T) {
 	origin := standin.Start(t, shop())
 	s := before(t, origin, hypercache.Options{}, map[string]hypercache.Timing{Verdict: {TTL: time.Second, Revalidate: brief}})
-	s.await(shopURL, "phs_shop", 200)
+	s.await(200)
 	origin.Stop()
-	s.await(shopURL, "phs_shop", 503)
+	s.await(503)
 	origin.Start()
-	s.await(shopURL, "phs_shop", 200)
+	s.await(200)
 }
 
 func TestAfterA402EveryNodeAnswersTheOldETagWith200(t *testing.T) {
@@ -234,11 +253,11 @@ func TestAfterA402EveryNodeAnswersTheOldETagWith200(t *testing.T) {
 	for range 2 {
 		project.OverQuota = true
 		origin.Set(project)
-		s.await(shopURL, "phs_shop", 402)
+		s.await(402)
 		s.want(shopURL, "phs_wrong", 401, "")
 		project.OverQuota = false
 		origin.Set(project)
-		s.await(shopURL, "phs_shop", 200)
+		s.await(200)
 
 		var next string
 		for _, s := range []*shield{s, s, node()} {

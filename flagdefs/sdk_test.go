@@ -72,14 +72,14 @@ func TestPostHogNodeEvaluatesThroughQuotaOutageAndRestart(t *testing.T) {
 
 	project.OverQuota = true
 	origin.Set(project)
-	node.Load().await(shopURL, "phs_shop", 402)
+	node.Load().await(402)
 	want("over quota", poll(), "402 undefined")
 
 	// Another client with the same key sees the recovery first, and the shield
 	// restarts with PostHog down before this one polls again.
 	project.OverQuota = false
 	origin.Set(project)
-	node.Load().await(shopURL, "phs_shop", 200)
+	node.Load().await(200)
 	origin.Stop()
 	node.Load().store.Close()
 	start()
