@@ -52,7 +52,7 @@ func explain(err error) *refusal {
 	case errors.Is(err, hypercache.ErrVersionState):
 		return &refusal{http.StatusConflict, "version_state", sentence(err)}
 	case errors.Is(err, hypercache.ErrUnavailable), errors.Is(err, context.DeadlineExceeded), errors.Is(err, context.Canceled):
-		return &refusal{http.StatusServiceUnavailable, "unavailable", sentence(err)}
+		return &refusal{http.StatusServiceUnavailable, "unavailable", "That cannot be done now. Cause: " + cause(err) + "."}
 	}
 	return &refusal{http.StatusInternalServerError, "internal", sentence(err)}
 }
@@ -77,11 +77,16 @@ func answer[T any](w http.ResponseWriter, status int, v T) error {
 	return nil
 }
 
+// cause returns an error's text without the word that a status says better.
+func cause(err error) string {
+	return strings.TrimSuffix(strings.TrimPrefix(err.Error(), hypercache.ErrUnavailable.Error()+": "), ".")
+}
+
 // sentence writes an error out for people.
 func sentence(err error) string {
-	text := err.Error()
+	text := cause(err)
 	first, size := utf8.DecodeRuneInString(text)
-	return string(unicode.ToUpper(first)) + strings.TrimSuffix(text[size:], ".") + "."
+	return string(unicode.ToUpper(first)) + text[size:] + "."
 }
 
 // quote repeats a caller's word, within bounds.

@@ -49,14 +49,14 @@ func (h *Handler) refresh(w http.ResponseWriter, r *http.Request, args []string)
 	}
 	out, err := c.Refresh(r.Context(), args[1])
 	if errors.Is(err, hypercache.ErrInvalidDocument) {
-		return &refusal{http.StatusBadGateway, "bad_source_document", "The source's document was refused, and what was cached stays. " + sentence(err)}
+		return &refusal{http.StatusBadGateway, "bad_source_document", "The source's document was refused, and what was cached stays. Cause: " + cause(err) + "."}
 	}
 	if err != nil {
 		return err
 	}
 	switch err := h.refreshSites(r.Context(), c, args[1]); {
 	case err != nil:
-		return &refusal{http.StatusServiceUnavailable, "unavailable", "The config was refreshed, but not all of its sites. " + sentence(err)}
+		return &refusal{http.StatusServiceUnavailable, "unavailable", "The config was refreshed, but not all of its sites. Cause: " + cause(err) + "."}
 	case out.ETag != "":
 		return written(w, out, "")
 	case out.Changed:
@@ -92,7 +92,7 @@ func notDurable(write string, err error) error {
 		return err
 	}
 	return &refusal{http.StatusServiceUnavailable, "not_durable",
-		"The " + write + " could not be made durable. It may or may not take effect: send it again. " + sentence(err)}
+		"The " + write + " could not be made durable. It may or may not take effect: send it again. Cause: " + cause(err) + "."}
 }
 
 func written(w http.ResponseWriter, out hypercache.Outcome, detail string) error {

@@ -144,7 +144,7 @@ func TestBumpingATeamCoversItsFlagsAndCanWarmThem(t *testing.T) {
 		s.cached(name, `{"v":1}`)
 		s.source.set(name, `{"v":2}`)
 	}
-	s.call("POST version/bump", `{"teams": ["phc_down"]}`).want(503, "Nothing was bumped")
+	s.call("POST version/bump", `{"teams": ["phc_down"]}`).want(503, "nothing was bumped")
 	last := summary(s.call("POST version/bump", `{"teams": ["phc_a", "phc_new"], "warm": true}`))
 	if open := last.Version.Open; open.Version != 2 || !slices.Equal(open.Keys, []string{"phc_a", "phc_new", "7"}) {
 		t.Errorf("the bump is %+v", open)

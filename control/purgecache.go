@@ -161,7 +161,7 @@ func (h *Handler) refreshAndRelay(ctx context.Context, req purge.Request) ([]pur
 		notes = append(notes, purgeNote{http.StatusAccepted, fmt.Sprintf("%d documents could not be refreshed yet. They will be, and purged again if they have changed.", deferred)})
 	}
 	if refused != nil {
-		notes = append(notes, purgeNote{http.StatusBadGateway, "A document was refused, and what was cached stays. " + sentence(refused)})
+		notes = append(notes, purgeNote{http.StatusBadGateway, "A document was refused, and what was cached stays. Cause: " + cause(refused) + "."})
 	}
 	if named.unmatched > 0 {
 		notes = append(notes, purgeNote{http.StatusNotFound, fmt.Sprintf("%d of the files and tags name no document that this node knows.", named.unmatched)})

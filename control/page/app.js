@@ -11,11 +11,11 @@ const ROWS = 7;
 const TIERS = ["memory", "redis", "s3", "disk", "source"];
 const NAMES = {
   memory: "Memory", redis: "Redis", flags_redis: "Flags Redis", s3: "S3", disk: "Disk", source: "Source",
-  purge: "Cloudflare", backlog: "Backlog", documents: "Documents", jobs: "Jobs",
+  purge: "Purges", backlog: "Backlog", documents: "Documents", jobs: "Jobs",
 };
 const PURGE_STATES = {
   changing: ["idle", "recorded"], waiting: ["warn", "waiting"], retrying: ["bad", "retrying"],
-  repeating: ["good", "purged"], done: ["good", "purged twice"], elsewhere: ["idle", "on another node"],
+  repeating: ["good", "purged once"], done: ["good", "purged twice"], elsewhere: ["idle", "on another node"],
 };
 
 let token = "";
@@ -93,7 +93,7 @@ function percent(part, whole) {
 
 function bytes(n) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(n, 1)) / 10));
-  return `${number(n / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+  return `${number(n / 1024 ** power)}\u00a0${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
 
 function span(seconds) {
@@ -245,7 +245,7 @@ function verdict(tone, title, text, problems) {
   fill("verdict-title", title);
   fill("verdict-text", text);
   fill("problems", ...problems.map((p) => el("li", "",
-    pill(p.advisory ? "idle" : tone, name(p.part)), p.detail, el("span", "quiet", p.since ? ` Since ${ago(p.since)}.` : ""))));
+    pill(p.advisory ? "idle" : tone, name(p.part)), p.detail, el("span", "quiet", p.since ? ` For ${span(since(p.since))}.` : ""))));
 }
 
 function renderVerdict(recent) {
@@ -277,7 +277,7 @@ function renderFigures(recent) {
     figure("Stale", percent(recent.stale, recent.all), "due for revalidation"),
     figure("Failed reads", number(recent.failed), recent.period, recent.failed ? "bad" : ""),
     outbox
-      ? figure("Unfinished purges", number(outbox.depth), outbox.depth ? "the oldest " + span(outbox.oldest_seconds) : "the outbox is empty", outbox.problem ? "bad" : "")
+      ? figure("Unfinished purges", number(outbox.depth), outbox.depth ? "the oldest " + span(outbox.oldest_seconds) : outbox.problem ? "new ones are held up" : "the outbox is empty", outbox.problem ? "bad" : "")
       : figure("Unfinished purges", "–", "no CDN is purged"));
 }
 
@@ -285,14 +285,14 @@ function renderDependencies() {
   const card = (part, tone, state, note) => el("li", tone, el("div", "", el("b", "", name(part)), pill(tone, state)), el("p", "", note));
   const troubled = (part) => latest.health.problems.some((p) => p.part === part && !p.advisory);
   const { memory, outbox } = latest;
-  const cards = [card("memory", "good", percent(memory.bytes, memory.limit) + " full", `${count(memory.documents, "document")}, ${bytes(memory.bytes)}`)];
+  const cards = [card("memory", "good", bytes(memory.bytes), count(memory.documents, "document"))];
   for (const d of latest.dependencies) {
-    if (d.state !== "up") cards.push(card(d.name, d.state === "down" ? "bad" : "warn", d.state, d.since ? "Since " + ago(d.since) : "Its breaker is " + d.breaker));
+    if (d.state !== "up") cards.push(card(d.name, d.state === "down" ? "bad" : "warn", d.state, d.since ? "For " + span(since(d.since)) : "Its breaker is " + d.breaker));
     else if (troubled(d.name)) cards.push(card(d.name, "warn", "suspect", "Answers 404 for known teams"));
     else cards.push(card(d.name, "good", "up", "No failing calls"));
   }
   if (outbox) {
-    const [tone, state] = outbox.token_refused ? ["bad", "token refused"] : troubled("purge") ? ["warn", "behind"] : outbox.counters.calls ? ["good", "up"] : ["idle", "not called yet"];
+    const [tone, state] = outbox.token_refused ? ["bad", "token refused"] : troubled("purge") ? ["warn", "held up"] : outbox.counters.calls ? ["good", "up"] : ["idle", "unused"];
     cards.push(card("purge", tone, state, `${count(outbox.counters.calls, "call")}, ${number(outbox.counters.failures)} failed`));
   }
   fill("dependencies", ...cards);
@@ -366,7 +366,7 @@ function render() {
   renderOutbox();
   renderJobs();
   renderVersion();
-  fill("hottest", ...(latest.hottest.length ? latest.hottest.slice(0, 5).map(keyButton) : [quiet("Memory is empty.")]));
+  fill("hottest", ...(latest.hottest.length ? latest.hottest.slice(0, 10).map(keyButton) : [quiet("Memory is empty.")]));
 }
 
 function renderPlots() {
