@@ -1,0 +1,121 @@
+package load
+
+import (
+	"bytes"
+	"fmt"
+	"hash/maphash"
+	"io"
+	"net/http"
+	"sync/atomic"
+
+	"github.com/andybalholm/brotli"
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+
+	"github.com/configshield/configshield/bench/internal/corpus"
+)
+
+// An Ask is a way to ask for a config.
+type Ask int
+
+// The ways to ask. The last two send a browser's Accept-Encoding.
+const (
+	Plain Ask = iota
+	Compressed
+	Conditional
+)
+
+func (a Ask) String() string { return [...]string{"plain", "compressed", "304"}[a] }
+
+var seed = maphash.MakeSeed()
+
+// A Catalog asks one server for the teams 0 to n-1 of a size, and knows what
+// the answers must be. It is safe for concurrent use.
+type Catalog struct {
+	Size  corpus.Size
+	teams []known
+}
+
+type known struct {
+	path string
+	// good is the last body that was unpacked and found right, for each Ask that has one.
+	good [Conditional]atomic.Pointer[sample]
+}
+
+type sample struct {
+	hash           uint64
+	encoding, etag string
+}
+
+// NewCatalog returns the catalog of n teams.
+func NewCatalog(size corpus.Size, n int) *Catalog {
+	c := &Catalog{Size: size, teams: make([]known, n)}
+	for id := range c.teams {
+		c.teams[id].path = corpus.Team{Size: size, ID: id}.Path()
+	}
+	return c
+}
+
+// Len returns the number of teams.
+func (c *Catalog) Len() int { return len(c.teams) }
+
+// Request returns the request for a team. A [Conditional] one names the ETag of
+// the last [Compressed] answer, so one must have come before.
+func (c *Catalog) Request(id int, ask Ask) Request {
+	req := Request{Path: c.teams[id].path}
+	if ask != Plain {
+		req.AcceptEncoding = "gzip, deflate, br, zstd"
+	}
+	if good := c.teams[id].good[Compressed].Load(); ask == Conditional && good != nil {
+		req.IfNoneMatch = good.etag
+	}
+	return req
+}
+
+// Check returns an error unless resp is the right answer to [Catalog.Request].
+func (c *Catalog) Check(id int, ask Ask, resp *Response) error {
+	want := http.StatusOK
+	if ask == Conditional {
+		want = http.StatusNotModified
+	}
+	switch {
+	case resp.Status != want || ask == Conditional && len(resp.Body) > 0:
+		return fmt.Errorf("team %d: want status %d, got %d with the body %.200q", id, want, resp.Status, resp.Body)
+	case ask == Conditional:
+		return nil
+	case (resp.Encoding != "") != (ask == Compressed):
+		return fmt.Errorf("team %d: asked %s, got the encoding %q", id, ask, resp.Encoding)
+	}
+	good, got := &c.teams[id].good[ask], sample{maphash.Bytes(seed, resp.Body), resp.Encoding, resp.ETag}
+	if last := good.Load(); last != nil && *last == got {
+		return nil
+	}
+	body, err := unpack(resp.Encoding, resp.Body)
+	if err != nil {
+		return fmt.Errorf("team %d: %w", id, err)
+	}
+	if !bytes.Equal(body, corpus.Team{Size: c.Size, ID: id}.Config(0)) {
+		return fmt.Errorf("team %d: wrong body %.200q", id, body)
+	}
+	good.Store(new(got))
+	return nil
+}
+
+func unpack(encoding string, body []byte) ([]byte, error) {
+	packed := bytes.NewReader(body)
+	switch encoding {
+	case "":
+		return body, nil
+	case "br":
+		return io.ReadAll(brotli.NewReader(packed))
+	case "gzip":
+		r, err := gzip.NewReader(packed)
+		if err != nil {
+			return nil, err
+		}
+		return io.ReadAll(r)
+	case "zstd":
+		return zstd.DecodeTo(nil, body)
+	}
+	return nil, fmt.Errorf("unknown encoding %q", encoding)
+}

@@ -1,0 +1,92 @@
+// Package load asks for configs and checks every answer. It does not know which
+// server it talks to.
+//
+// Its HTTP clients do only what the benchmark needs. net/http's costs more for
+// a request than nginx does, so that it could not keep nginx busy.
+package load
+
+import (
+	"crypto/tls"
+	"fmt"
+	"net"
+	"time"
+)
+
+// patience is how long a server may take over one request.
+const patience = 30 * time.Second
+
+// browserHeaders are what posthog-js's cross-origin request has besides Accept-Encoding.
+var browserHeaders = [...][2]string{
+	{"user-agent", "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36"},
+	{"accept", "*/*"},
+	{"accept-language", "en-GB,en;q=0.9"},
+	{"origin", "https://shop.example"},
+	{"referer", "https://shop.example/"},
+}
+
+// A Request is a GET. Empty headers are left out.
+type Request struct{ Path, AcceptEncoding, IfNoneMatch string }
+
+// A Response is valid until its connection's next request.
+type Response struct {
+	Status                      int
+	Encoding, ETag, CacheStatus string
+	Body                        []byte
+}
+
+// An Endpoint speaks HTTP/2 if it has TLS, and otherwise HTTP/1.1.
+type Endpoint struct {
+	Addr string
+	TLS  *tls.Config
+}
+
+// A Conn carries one request at a time.
+type Conn struct {
+	socket   *countingConn
+	exchange func(Request, *Response) error
+	response Response
+}
+
+// Dial opens a connection.
+func (e Endpoint) Dial() (*Conn, error) {
+	socket, err := net.DialTimeout("tcp", e.Addr, patience)
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{socket: &countingConn{Conn: socket}}
+	if e.TLS == nil {
+		c.exchange = newHTTP1(c.socket, e.Addr).exchange
+		return c, nil
+	}
+	_ = socket.SetDeadline(time.Now().Add(patience))
+	h2, err := newHTTP2(tls.Client(c.socket, e.TLS), e.Addr)
+	if err != nil {
+		c.Close()
+		return nil, fmt.Errorf("starting HTTP/2 with %s: %w", e.Addr, err)
+	}
+	c.exchange = h2.exchange
+	return c, nil
+}
+
+// Do sends a request and reads all of its response.
+func (c *Conn) Do(req Request) (*Response, error) {
+	_ = c.socket.SetDeadline(time.Now().Add(patience)) // the exchange reports a closed socket
+	c.response.Status, c.response.Encoding, c.response.Body = 0, "", c.response.Body[:0]
+	c.response.ETag, c.response.CacheStatus = "", ""
+	return &c.response, c.exchange(req, &c.response)
+}
+
+// Close closes the connection.
+func (c *Conn) Close() { _ = c.socket.Close() }
+
+// A countingConn counts what the server sent: headers, framing and TLS too.
+type countingConn struct {
+	net.Conn
+	received int64
+}
+
+func (c *countingConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.received += int64(n)
+	return n, err
+}

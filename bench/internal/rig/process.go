@@ -1,0 +1,100 @@
+package rig
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"time"
+)
+
+// patience bounds each wait for a server.
+const patience = time.Minute
+
+// A process leads a group of its own, which holds its workers too.
+type process struct {
+	pid    int
+	exited chan struct{}
+}
+
+// start runs a program as part of s, with no environment but env, and waits
+// until it listens on addr.
+func (r *Rig) start(s *Server, addr string, env []string, args ...string) error {
+	name := filepath.Base(args[0])
+	if r.CPU != AnyCPU {
+		args = append([]string{"taskset", "--cpu-list", strconv.Itoa(r.CPU)}, args...)
+	}
+	log, err := os.Create(filepath.Join(s.Dir, name+".log"))
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd := exec.Command(args[0], args[1:]...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = s.Dir, log, log, ownGroup()
+	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH"), "HOME=" + s.Dir}, env...)
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	p := &process{pid: cmd.Process.Pid, exited: make(chan struct{})}
+	go func() {
+		defer close(p.exited)
+		_ = cmd.Wait()
+	}()
+	s.processes = append(s.processes, p)
+	r.Defer(func() {
+		killGroup(p.pid) // nothing that it holds is worth a clean exit
+		<-p.exited
+	})
+	err = Await(r.ctx, 20*time.Millisecond, func() (bool, error) {
+		select {
+		case <-p.exited:
+			return false, fmt.Errorf("it ended: %v", cmd.ProcessState)
+		default:
+		}
+		conn, err := net.DialTimeout("tcp", addr, time.Second)
+		return err == nil && conn.Close() == nil, nil
+	})
+	if err != nil {
+		output, _ := os.ReadFile(log.Name())
+		return fmt.Errorf("starting %s: %w\n%s", name, err, output)
+	}
+	return nil
+}
+
+// Await calls done at an interval until it says so or fails, for a minute at most.
+func Await(ctx context.Context, interval time.Duration, done func() (bool, error)) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for {
+		if ok, err := done(); ok || err != nil {
+			return err
+		}
+		if err := Sleep(ctx, interval); err != nil {
+			return err
+		}
+	}
+}
+
+// Sleep waits for d, or returns the error of ctx.
+func Sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(d):
+		return nil
+	}
+}
+
+// Settle waits until the server has finished its background work.
+func (s *Server) Settle(ctx context.Context) error {
+	const interval = 200 * time.Millisecond
+	last := -time.Hour
+	return Await(ctx, interval, func() (bool, error) {
+		before := last
+		last = s.CPU()
+		return last-before < interval/50, nil
+	})
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/configshield/configshield/bench/internal/corpus"
+	"github.com/configshield/configshield/bench/internal/load"
+	"github.com/configshield/configshield/bench/internal/report"
+	"github.com/configshield/configshield/bench/internal/rig"
+)
+
+const profileSeconds = 5
+
+// profile splits the CPU of a hit by who spends it, and counts its allocations
+// beyond the ceiling's.
+func (b *bench) profile(ctx context.Context) error {
+	rows := slices.DeleteFunc(b.chosenRows(corpus.Small, corpus.Large), func(r row) bool {
+		// The cheapest and the dearest reply with a body.
+		return r != row{r.http2, corpus.Small, load.Compressed} && r != row{r.http2, corpus.Large, load.Plain}
+	})
+	if len(rows) == 0 {
+		return errNoRows
+	}
+	f, err := b.startField(ctx, ours, ceiling)
+	if err != nil {
+		return err
+	}
+	split := b.Table("Microseconds of CPU for a hit", slices.Concat([]string{"Row", "total"}, layers)...)
+	allocations := b.Table("Allocations for a hit, in the whole process", "Row", ours, ceiling)
+	var extra []float64
+	for _, r := range rows {
+		log.Printf("  %v", r)
+		if _, err := f.contenders(ctx, r); err != nil {
+			return err
+		}
+		cells, err := b.splitCPU(ctx, r, f.caddies[ours], f.catalogs[r.size])
+		if err != nil {
+			return err
+		}
+		split.Row(cells...)
+		var counts [2]float64
+		for i, name := range f.names {
+			if counts[i], err = countAllocations(ctx, r, f.caddies[name], f.catalogs[r.size]); err != nil {
+				return err
+			}
+		}
+		allocations.Row(r.String(), fmt.Sprintf("%.1f", counts[0]), fmt.Sprintf("%.1f", counts[1]))
+		extra = append(extra, counts[0]-counts[1])
+	}
+	b.Target("Allocations for a hit beyond the ceiling's", slices.Max(extra), report.AtMost(2))
+	return nil
+}
+
+func (b *bench) splitCPU(ctx context.Context, r row, c *rig.Caddy, catalog *load.Catalog) (cells []string, err error) {
+	var profile []byte
+	var profiling errgroup.Group
+	profiling.Go(func() (err error) {
+		profile, err = c.Admin(ctx, http.MethodGet, fmt.Sprint("/debug/pprof/profile?seconds=", profileSeconds), nil)
+		return err
+	})
+	before := c.CPU()
+	tally, err := send(ctx, r.endpoint(c.Server), connections, catalog, r.ask, load.Loop(0).For(profileSeconds*time.Second))
+	total := (c.CPU() - before).Seconds() * 1e6 / float64(len(tally.Latencies))
+	if err = cmp.Or(err, profiling.Wait()); err != nil {
+		return nil, err
+	}
+	name := strings.NewReplacer(", ", "-", " ", "", "/", "").Replace(r.String())
+	path := filepath.Join(cmp.Or(b.profiles, c.Dir), name+".prof")
+	if err := os.WriteFile(path, profile, 0o644); err != nil {
+		return nil, err
+	}
+	traces, err := exec.CommandContext(ctx, "go", "tool", "pprof", "-traces", path).Output()
+	if err != nil {
+		return nil, fmt.Errorf("go tool pprof: %w", err)
+	}
+	shares := sharesOf(string(traces))
+	cells = []string{r.String(), fmt.Sprintf("%.1f", total)}
+	for _, layer := range layers {
+		cells = append(cells, fmt.Sprintf("%.1f (%.0f%%)", total*shares[layer], 100*shares[layer]))
+	}
+	return cells, nil
+}
+
+func countAllocations(ctx context.Context, r row, c *rig.Caddy, catalog *load.Catalog) (float64, error) {
+	before, err := c.Heap(ctx)
+	if err != nil {
+		return 0, err
+	}
+	tally, err := send(ctx, r.endpoint(c.Server), 4, catalog, r.ask, load.Loop(0).For(2*time.Second))
+	if err != nil {
+		return 0, err
+	}
+	after, err := c.Heap(ctx)
+	return float64(after.Mallocs-before.Mallocs) / float64(len(tally.Latencies)), err
+}

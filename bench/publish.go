@@ -1,0 +1,105 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/configshield/configshield/bench/internal/corpus"
+	"github.com/configshield/configshield/bench/internal/load"
+	"github.com/configshield/configshield/bench/internal/report"
+	"github.com/configshield/configshield/bench/internal/rig"
+	"github.com/configshield/configshield/internal/cachetag"
+	"github.com/configshield/configshield/internal/standin/cloudflare"
+)
+
+const (
+	publishes = 500
+	// idlePublishes, with their repeats, stay within the Free plan's burst.
+	idlePublishes = 8
+)
+
+// publish times changes through a fleet whose CDN is the Cloudflare stand-in.
+func (b *bench) publish(ctx context.Context) error {
+	cdn := cloudflare.New(cloudflare.Options{})
+	api := b.rig.Serve(cdn.API())
+	b.rig.Defer(cdn.Close)
+	redis, err := b.rig.Redis()
+	if err != nil {
+		return err
+	}
+	nodes, err := b.shields(fleetSize, rig.CaddyOptions{Tuned: true, Redis: redis, Lines: fmt.Sprintf(
+		"purge cloudflare {\nzone %s\napi_token %s\nbase_url http://%s%s\n}", cloudflare.Zone, cloudflare.Token, api, cloudflare.APIPath)})
+	if err != nil {
+		return err
+	}
+	purged, err := timePurges(ctx, nodes, cdn)
+	if err != nil {
+		return err
+	}
+	visible, err := timeVisibility(ctx, nodes)
+	if err != nil {
+		return err
+	}
+
+	table := b.Table("From the start of a publish", "Until", "Publishes", "p50, ms", "p99, ms")
+	row := func(until string, d load.Durations) {
+		table.Row(until, fmt.Sprint(len(d)), report.Millis(d.Percentile(50)), report.Millis(d.Percentile(99)))
+	}
+	row(fmt.Sprintf("all %d nodes serve it", fleetSize), visible)
+	row("its purge reaches the stand-in, when idle", purged)
+	b.Target("Publish to visible on all nodes, p99 in ms", visible.Percentile(99).Seconds()*1000, report.Under(50))
+	b.Target("Publish to purge sent when idle, longest in s", purged.Percentile(100).Seconds(), report.Under(1))
+	return nil
+}
+
+// timePurges leaves each team published, at revision 0.
+func timePurges(ctx context.Context, nodes []*rig.Caddy, cdn *cloudflare.StandIn) (times load.Durations, _ error) {
+	for id := range idlePublishes {
+		if err := rig.Sleep(ctx, 1500*time.Millisecond); err != nil {
+			return nil, err
+		}
+		team := corpus.Team{Size: corpus.Small, ID: id}
+		tag, start := cachetag.Key("default", team.Token()), time.Now()
+		if err := nodes[id%len(nodes)].Publish(ctx, team, team.Config(0)); err != nil {
+			return nil, err
+		}
+		if err := rig.Await(ctx, 10*time.Millisecond, func() (bool, error) { return len(cdn.Purged(tag)) > 0, nil }); err != nil {
+			return nil, fmt.Errorf("waiting for a purge: %w", err)
+		}
+		times = append(times, cdn.Purged(tag)[0].Sub(start))
+	}
+	return times, nil
+}
+
+// timeVisibility changes a config that every node has in memory, through each
+// node in turn.
+func timeVisibility(ctx context.Context, nodes []*rig.Caddy) (times load.Durations, _ error) {
+	team := corpus.Team{Size: corpus.Small}
+	var conns []*load.Conn
+	for _, node := range nodes {
+		conn, err := node.HTTP1.Dial()
+		if err != nil {
+			return nil, err
+		}
+		defer conn.Close()
+		if _, err := hasChanged(conn, team, team.Config(0), nil); err != nil {
+			return nil, err
+		}
+		conns = append(conns, conn)
+	}
+	for revision := range publishes {
+		before, after := team.Config(revision), team.Config(revision+1)
+		start := time.Now()
+		if err := nodes[revision%len(nodes)].Publish(ctx, team, after); err != nil {
+			return nil, err
+		}
+		for _, conn := range conns {
+			if err := rig.Await(ctx, 200*time.Microsecond, func() (bool, error) { return hasChanged(conn, team, before, after) }); err != nil {
+				return nil, fmt.Errorf("waiting for a change to show: %w", err)
+			}
+		}
+		times = append(times, time.Since(start))
+	}
+	return times, nil
+}

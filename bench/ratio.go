@@ -1,0 +1,78 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/hashicorp/golang-lru/arc/v2"
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/configshield/configshield/bench/internal/corpus"
+	"github.com/configshield/configshield/bench/internal/report"
+	"github.com/configshield/configshield/hypercache"
+)
+
+// ratio replays one trace against the library and against other policies that
+// hold as many documents.
+func (b *bench) ratio(ctx context.Context) error {
+	const documentBytes = 10 << 10
+	zipf := corpus.Zipf(b.teams, 6*b.teams)
+	table := b.Table("Hits in % of requests", "Trace", "Documents that fit", ours, "Best fixed choice", "LRU", "ARC")
+	shortfall, lead := 0.0, 100.0
+	for _, share := range []int{100, 10} {
+		for _, scans := range []bool{false, true} {
+			trace, name := zipf, "Zipf"
+			if scans {
+				trace, name = corpus.WithScans(zipf, b.teams/2, b.teams/5, b.teams), "Zipf with scans"
+			}
+			store, cache, err := b.newLibrary(int64(b.teams/share)*documentBytes, documentBytes)
+			if err != nil {
+				return err
+			}
+			got := hitRatio(trace, func(id int) bool {
+				_, info, failure := cache.GetWithSource(ctx, fmt.Sprintf("%08d", id))
+				if failure != nil {
+					err = failure
+				}
+				return info.From == hypercache.FromMemory
+			})
+			if err != nil {
+				return err
+			}
+			fit := max(1, store.Status().Documents)
+			recent, _ := lru.New[int, int](fit) // these fail only for a size below 1
+			adaptive, _ := arc.NewARC[int, int](fit)
+			best := hitRatio(trace, func(id int) bool { return id < fit })
+			byLRU := hitRatio(trace, func(id int) bool { _, hit := recent.Get(id); recent.Add(id, 0); return hit })
+			byARC := hitRatio(trace, func(id int) bool {
+				_, hit := adaptive.Get(id)
+				if !hit {
+					adaptive.Add(id, 0)
+				}
+				return hit
+			})
+			if scans {
+				lead = min(lead, got-max(byLRU, byARC))
+			} else {
+				shortfall = max(shortfall, best-got)
+			}
+			percent := func(x float64) string { return fmt.Sprintf("%.1f", x) }
+			table.Row(name, report.Count(float64(fit)), percent(got), percent(best), percent(byLRU), percent(byARC))
+		}
+	}
+	b.Target("Zipf: points of hit ratio below the best that the size allows", shortfall, report.AtMost(3))
+	b.Target("With scans: points above the better of LRU and ARC", lead, report.AtLeast(0))
+	return nil
+}
+
+// hitRatio returns the percentage of hits in the second half of a trace. The
+// first half warms the cache.
+func hitRatio(trace []int, get func(id int) (hit bool)) float64 {
+	hits, half := 0, len(trace)/2
+	for i, id := range trace {
+		if get(id) && i >= half {
+			hits++
+		}
+	}
+	return 100 * float64(hits) / float64(len(trace)-half)
+}
