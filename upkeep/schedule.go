@@ -67,8 +67,8 @@ type JobStatus struct {
 	Problem string `json:"problem,omitempty"`
 }
 
-// Jobs returns the scheduled jobs as this node last saw them, at most half a
-// minute ago. It does no I/O.
+// Jobs returns the scheduled jobs as this node last saw them: it looks twice a
+// minute, unless it is running one. It does no I/O.
 func (k *Keeper) Jobs() []JobStatus {
 	jobs := k.jobs()
 	statuses := make([]JobStatus, len(jobs))
@@ -94,13 +94,13 @@ func (k *Keeper) updateStatus(id jobID, update func(*JobStatus)) {
 // the node.
 func (k *Keeper) runJobs(ctx context.Context) {
 	var wg sync.WaitGroup
-	var turn sync.Mutex
+	turn := make(chan struct{}, 1)
 	for _, j := range k.jobs() {
 		wg.Go(func() {
 			for wait := time.Duration(0); pause(ctx, wait); {
-				turn.Lock()
+				turn <- struct{}{}
 				wait = k.runIfDue(ctx, j)
-				turn.Unlock()
+				<-turn
 			}
 		})
 	}

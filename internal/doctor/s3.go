@@ -112,6 +112,8 @@ func explainS3(err error, verb, action string) Finding {
 		return failed("the credentials may not "+verb+" objects", "Allow them "+action+" on the bucket, for the shield's prefix.")
 	case code == "NotImplemented":
 		return failed("it refuses to "+verb+" as S3 does, probably for want of conditional writes", "Use a server that honours If-Match and If-None-Match on PUT.")
+	case answered && response.StatusCode == 0:
+		return failed("its reply lacks the headers of S3, so it does not look like an S3 server", mendEndpoint)
 	case answered && !strings.Contains(code, " "):
 		return failed(fmt.Sprintf("it answers %d %.60s when asked to %s", response.StatusCode, code, verb), "Read the server's log, and check the endpoint in the s3 block.")
 	case answered:

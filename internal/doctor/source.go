@@ -99,12 +99,13 @@ func published(ctx context.Context, kind *hypercache.Collection, key string) boo
 // judge says each thing once, however many kinds it goes for.
 func judge(trials []trial) (findings []Finding) {
 	var found []string
-	answers := false
+	// sound is set if some kind gave something other than an invalid document.
+	sound := false
 	for _, t := range trials {
 		if t.err == nil && t.key != madeUpKey {
 			found = append(found, t.document)
 		}
-		answers = answers || t.err == nil || errors.Is(t.err, hypercache.ErrNotFound)
+		sound = sound || !errors.Is(t.err, hypercache.ErrInvalidDocument) && !errors.Is(t.err, hypercache.ErrInvalidKey)
 	}
 	add := func(f Finding) {
 		if !slices.ContainsFunc(findings, func(g Finding) bool { return g.Mend == f.Mend }) {
@@ -119,8 +120,8 @@ func judge(trials []trial) (findings []Finding) {
 				"Make it answer 404, or no row, for a team that does not exist; otherwise anybody can fill the cache."))
 		case t.err == nil, errors.Is(t.err, errors.ErrUnsupported):
 		case madeUp && (errors.Is(t.err, hypercache.ErrNotFound) || errors.Is(t.err, hypercache.ErrInvalidKey)):
-		case madeUp && answers && errors.Is(t.err, hypercache.ErrInvalidDocument):
-			// The source works, and is not set up for a kind that nobody has asked for.
+		case madeUp && sound && errors.Is(t.err, hypercache.ErrInvalidDocument):
+			// The source is not set up for a kind that nobody has asked for.
 		case errors.Is(t.err, hypercache.ErrNotFound):
 			add(failed(fmt.Sprintf("it finds none of the keys that it is known to have, such as %s: %v", subject, t.err),
 				"Check the source's address, path or query, and its own database. If those teams are really gone, refresh them."))
@@ -146,7 +147,7 @@ func explainSource(subject string, err error) Finding {
 	if f, ok := networkTrouble(err, "the source setting", "http://", "https://"); ok {
 		return f
 	}
-	detail := fmt.Sprintf("%s: %v", subject, err)
+	detail := subject + ": " + strings.Join(strings.Fields(err.Error()), " ")
 	var state string
 	if pg, ok := errors.AsType[*pgconn.PgError](err); ok {
 		state = pg.Code
