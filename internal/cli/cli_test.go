@@ -112,12 +112,12 @@ func (r result) ok(parts ...string) result {
 	return r.shows(parts)
 }
 
-func (r result) fails(parts ...string) result {
+func (r result) fails(parts ...string) {
 	r.t.Helper()
 	if r.err == nil {
 		r.t.Fatalf("succeeded with %s", r.stdout)
 	}
-	return r.shows(parts)
+	r.shows(parts)
 }
 
 func (r result) shows(parts []string) result {
