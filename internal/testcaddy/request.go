@@ -30,16 +30,20 @@ func (r Reply) Tier() string {
 	return tier
 }
 
-// Do sends a request to a whole URL, with header names and values in turn.
-func (n *Node) Do(method, url, body string, header ...string) Reply {
+func (n *Node) send(method, url, body string, header []string) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(n.tb.Context(), method, url, strings.NewReader(body))
 	if err != nil {
-		return Reply{Body: err.Error()}
+		return nil, err
 	}
 	for pair := range slices.Chunk(header, 2) {
 		req.Header.Add(pair[0], pair[1])
 	}
-	resp, err := n.client.Do(req)
+	return n.client.Do(req)
+}
+
+// Do sends a request to a whole URL, with header names and values in turn.
+func (n *Node) Do(method, url, body string, header ...string) Reply {
+	resp, err := n.send(method, url, body, header)
 	if err != nil {
 		return Reply{Body: err.Error()}
 	}
@@ -64,6 +68,16 @@ func (n *Node) Config(token string, header ...string) Reply {
 // Control calls a route of the default shield's control API on the admin endpoint.
 func (n *Node) Control(method, route, body string, header ...string) Reply {
 	return n.Do(method, "http://"+n.Admin+"/config_shield/default/"+route, body, header...)
+}
+
+// Publish publishes a team's config.
+func (n *Node) Publish(token, body string, header ...string) Reply {
+	return n.Control(http.MethodPut, "documents/remote_config/"+token, body, header...)
+}
+
+// Refresh has a document loaded from the source.
+func (n *Node) Refresh(document, key string) Reply {
+	return n.Control(http.MethodPost, "documents/"+document+"/"+key+"/refresh", "")
 }
 
 // AwaitConfig waits until the node serves body for token.
