@@ -55,7 +55,7 @@ func (s *Store) takePulse(ctx context.Context) {
 	var last string
 	for ok := true; ok; ok = pause(ctx, pulseEvery) {
 		wasClosed := s.redis.closed()
-		_ = s.redis.try(ctx, "pulse", "", func(ctx context.Context) error {
+		err := s.redis.try(ctx, "pulse", "", func(ctx context.Context) error {
 			now, incarnation, err := s.opts.Redis.Pulse(ctx)
 			if err != nil {
 				return err
@@ -67,6 +67,9 @@ func (s *Store) takePulse(ctx context.Context) {
 			last = incarnation
 			return nil
 		})
+		if err == nil {
+			s.freeStrays(ctx)
+		}
 	}
 }
 

@@ -3,8 +3,17 @@ package hypercache
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/configshield/configshield/internal/envelope"
+)
+
+const (
+	// saveRetry is the pause before the disk is offered what it lacks.
+	saveRetry = time.Second
+	// saveFailures ends such a round. It is more than one, so that a document
+	// that the disk will never take does not keep the others out.
+	saveFailures = 16
 )
 
 // keep makes e the key's entry on this node, on disk and then in memory, if it
@@ -60,6 +69,7 @@ func (p *pass) settle(ctx context.Context, e, held *entry, made bool) error {
 	p.slot.latest = e
 	if resident {
 		p.plan(p.id.key, e)
+		s.bequeath(p.id, e)
 		s.memory.set(p.id, e)
 	}
 	if p.internal {
@@ -70,21 +80,60 @@ func (p *pass) settle(ctx context.Context, e, held *entry, made bool) error {
 
 // save writes e to the disk. Absent keys stay off it: anybody can make them up.
 func (p *pass) save(ctx context.Context, e *entry, made bool) error {
-	disk := p.store.disk
-	if disk == nil || e.State == envelope.Missing {
+	if p.store.disk == nil || e.State == envelope.Missing {
 		return nil
 	}
 	ctx = context.WithoutCancel(ctx)
-	item := p.item(&e.Record)
-	item.Durable = e.State != envelope.Document || made && (e.Published || e.Local)
-	err := disk.put(ctx, p.live, item)
-	if err == nil || errors.Is(err, ErrSuperseded) {
-		e.saved.Store(true)
-	} else if !p.diskIsHome() || !e.Published {
+	err := p.putOnDisk(ctx, e, made)
+	if !e.saved.Load() && (!p.diskIsHome() || !e.Published) {
 		// No copy is better than one that a restart would bring back.
-		_ = disk.delete(ctx, p.live)
+		_ = p.store.disk.delete(ctx, p.live)
 	}
 	return err
+}
+
+func (p *pass) putOnDisk(ctx context.Context, e *entry, made bool) error {
+	item := p.item(&e.Record)
+	item.Durable = e.State != envelope.Document || made && (e.Published || e.Local)
+	err := p.store.disk.put(ctx, p.live, item)
+	if err == nil || errors.Is(err, ErrSuperseded) {
+		e.saved.Store(true)
+	} else {
+		p.store.unsaved.raise()
+	}
+	return err
+}
+
+// saveWhenUnsaved gives the disk what memory holds and it does not, once it can
+// be written again. Waiting for the next change would leave a restart with an
+// old document or none, for ever if that was published.
+func (s *Store) saveWhenUnsaved(ctx context.Context) {
+	for s.disk != nil && s.unsaved.wait(ctx) && pause(ctx, saveRetry) {
+		failures := 0
+		for id, e := range s.memory.all() {
+			if ctx.Err() != nil || failures == saveFailures {
+				break
+			}
+			if !e.onDisk() && !id.c.saveHeld(ctx, id.key) {
+				failures++
+			}
+		}
+	}
+}
+
+// onDisk reports whether the disk has all that it should of e.
+func (e *entry) onDisk() bool { return e == nil || e.State == envelope.Missing || e.saved.Load() }
+
+func (c *Collection) saveHeld(ctx context.Context, key string) (ok bool) {
+	p := c.begin(ctx, key, false)
+	defer p.end()
+	p.slot.mu.Lock()
+	defer p.slot.mu.Unlock()
+	e := p.slot.latest
+	if !e.onDisk() {
+		_ = p.putOnDisk(ctx, e, p.diskIsHome())
+	}
+	return e.onDisk()
 }
 
 // diskIsHome reports whether the disk is the only place that outlives memory.
@@ -107,6 +156,9 @@ func (p *pass) serve(ctx context.Context) *entry {
 	if err := p.settle(ctx, e, held, false); err != nil {
 		p.complain("ignoring a stored document", p.id.key, err)
 		p.floor, sl.latest = max(p.floor, held.Revision), nil
+		if held.unconfirmed {
+			p.disk.unusable = err
+		}
 		return nil
 	}
 	return e
@@ -120,13 +172,17 @@ func (e *entry) clone() *entry {
 }
 
 // inherit takes over another store's entry, without I/O.
-func (c *Collection) inherit(key string, old *entry) {
-	id := docID{c, key}
-	p := &pass{Collection: c, id: id, slot: c.store.slots.enter(id), eager: true}
+func (s *Store) inherit(from docID, old *entry) {
+	c := s.collection(from.c.name)
+	if c == nil || c.valueType != from.c.valueType || c.schema() != old.Schema {
+		return
+	}
+	id := docID{c, from.key}
+	p := &pass{Collection: c, id: id, slot: s.slots.enter(id), eager: true}
 	defer p.end()
 	p.slot.mu.Lock()
 	if p.slot.latest == nil {
-		p.slot.latest = c.store.memory.peek(id)
+		p.slot.latest = s.memory.peek(id)
 	}
 	p.slot.mu.Unlock()
 
@@ -135,5 +191,6 @@ func (c *Collection) inherit(key string, old *entry) {
 	if kept, _ := p.keep(context.Background(), e, false); kept {
 		// This store's disk may be another one.
 		e.saved.Store(false)
+		s.unsaved.raise()
 	}
 }

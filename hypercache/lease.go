@@ -13,6 +13,13 @@ const (
 	lastPoll  = 50 * time.Millisecond
 )
 
+// maxStrays bounds the leases that wait to be freed. The rest run out.
+const maxStrays = 1024
+
+// A strayLease is one that Redis may have granted, or not freed, in a call that
+// got no answer. Until it is freed, no node can write its key.
+type strayLease struct{ key, token string }
+
 // A hold is the right to write a key: this node's turn, and the fleet's lease
 // if Redis gave one.
 type hold struct {
@@ -86,7 +93,9 @@ func (p *pass) askRedis(ctx context.Context, h *hold, r rank) bool {
 	}
 	var grant Grant
 	err := s.redis.do(ctx, "acquire", func(ctx context.Context) (err error) {
-		grant, err = s.opts.Redis.Acquire(ctx, p.live, lease)
+		if grant, err = s.opts.Redis.Acquire(ctx, p.live, lease); err != nil {
+			s.stray(p.live, lease.Token)
+		}
 		return err
 	})
 	if err != nil {
@@ -105,7 +114,7 @@ func (p *pass) askRedis(ctx context.Context, h *hold, r rank) bool {
 	return grant.Granted
 }
 
-// release ends a hold. A lease that cannot be freed runs out by itself.
+// release ends a hold.
 func (p *pass) release(ctx context.Context, h *hold) {
 	_ = p.conclude(ctx, h, Write{})
 	p.slot.giveBack(h.turn)
@@ -118,11 +127,37 @@ func (p *pass) conclude(ctx context.Context, h *hold, write Write) error {
 	}
 	write.Token, h.token = h.token, ""
 	err := p.commit(context.WithoutCancel(ctx), write)
-	if err != nil && write.Value != nil && !errors.Is(err, ErrSuperseded) {
+	if err == nil || errors.Is(err, ErrSuperseded) {
+		return err
+	}
+	p.store.stray(p.live, write.Token)
+	if write.Value != nil {
 		// It may have been applied all the same, and a node does not hear itself.
 		p.store.distrusted.raise()
 	}
 	return err
+}
+
+func (s *Store) stray(key, token string) {
+	select {
+	case s.strays <- strayLease{key, token}:
+	default:
+	}
+}
+
+// freeStrays spares the fleet the wait for leases that nobody is using. It has
+// one caller, which has just heard from Redis.
+func (s *Store) freeStrays(ctx context.Context) {
+	for range len(s.strays) {
+		lease := <-s.strays
+		err := s.redis.call(ctx, "commit", "", func(ctx context.Context) error {
+			return s.opts.Redis.Commit(ctx, lease.key, Write{Token: lease.token})
+		})
+		if !isAnswer(err) {
+			s.stray(lease.key, lease.token)
+			return
+		}
+	}
 }
 
 func (p *pass) commit(ctx context.Context, write Write) error {

@@ -166,8 +166,9 @@ func (p *pass) neverPublished(ctx context.Context) error {
 	if home.newer || p.redis.newer {
 		return envelope.ErrNewer
 	}
-	if home.err != nil {
-		return home.err
+	// Something was published if the home has a value, readable or not.
+	if err := cmp.Or(home.err, home.unusable); err != nil {
+		return err
 	}
 	absent := envelope.Record{State: envelope.Missing}
 	if held := p.held(); held != nil && !held.isDocument() {

@@ -34,6 +34,7 @@ type finding struct {
 	err      error
 	revision uint64 // zero if it has nothing usable
 	newer    bool   // a later release wrote it
+	unusable error  // why what it has cannot be read
 }
 
 // lacks reports whether the tier is known to be behind e, and may be written.
@@ -95,7 +96,7 @@ func (p *pass) read(f *finding, value []byte, err error) *entry {
 	record, err := p.open(value)
 	p.floor = max(p.floor, record.Revision)
 	if err != nil {
-		f.newer = errors.Is(err, envelope.ErrNewer)
+		f.newer, f.unusable = errors.Is(err, envelope.ErrNewer), err
 		p.complain("ignoring a stored value", p.id.key, err)
 		return nil
 	}
@@ -117,7 +118,7 @@ func (p *pass) consider(ctx context.Context, t *tier, f *finding, value []byte, 
 	kept, err := p.keep(ctx, e, false)
 	switch {
 	case err != nil:
-		f.revision = 0
+		f.revision, f.unusable = 0, err
 		p.complain("ignoring a stored document", p.id.key, err)
 	case kept:
 		p.from = t.level
@@ -140,11 +141,14 @@ func (e *entry) revision() uint64 {
 // on serving the old document for long, the CDN may have refilled from it
 // after the last purge, and another is owed.
 func (p *pass) caughtUp(before, e *entry) {
-	if before == nil || before.unconfirmed || sameContent(&before.Record, &e.Record) {
+	// A copy from the disk is ready only once it has been served.
+	if before == nil || before.unconfirmed && !before.ready || sameContent(&before.Record, &e.Record) {
 		return
 	}
 	late := time.Duration(p.store.clock.now()-e.Written) * time.Microsecond
-	p.emit(Event{Op: OpVisible, Key: p.id.key, ETag: e.etag(), Duration: max(0, late)})
+	if !before.unconfirmed {
+		p.emit(Event{Op: OpVisible, Key: p.id.key, ETag: e.etag(), Duration: max(0, late)})
+	}
 	if late > time.Second && before.isDocument() && p.purged() {
 		p.store.note(note{Change: Change{p.name, p.id.key}, Purge: true})
 	}

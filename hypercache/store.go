@@ -45,8 +45,12 @@ type Store struct {
 	complaints      *rate.Limiter
 
 	revalidations, announced, noticed *queue
-	distrusted, behind                signal
+	distrusted, behind, unsaved       signal
 	writesBehind                      chan struct{}
+	strays                            chan strayLease
+
+	// heir is the store that has inherited from this one, if any.
+	heir atomic.Pointer[Store]
 
 	versionDoc *Cache[*Versions]
 	versions   atomic.Pointer[Versions]
@@ -80,6 +84,8 @@ func New(opts Options) (*Store, error) {
 		noticed:       newQueue(),
 		distrusted:    newSignal(),
 		behind:        newSignal(),
+		unsaved:       newSignal(),
+		strays:        make(chan strayLease, maxStrays),
 		writesBehind:  make(chan struct{}, maxWritesBehind),
 		collections:   map[string]*Collection{},
 	}
@@ -107,7 +113,7 @@ func (s *Store) Start() {
 	tasks := []func(context.Context){
 		s.revalidations.workers(32, (*Collection).revalidate),
 		s.noticed.workers(8, (*Collection).refreshNoticed),
-		s.probeTiers, s.replayNotes, s.followVersions, s.sweepWhenDistrusted, s.catchUpWhenBehind,
+		s.probeTiers, s.replayNotes, s.followVersions, s.sweepWhenDistrusted, s.catchUpWhenBehind, s.saveWhenUnsaved,
 	}
 	if s.redis != nil {
 		tasks = append(tasks, s.announced.workers(8, (*Collection).pullAnnounced), s.listen, s.takePulse)
@@ -145,17 +151,36 @@ func (s *Store) track() (done func()) {
 }
 
 // Inherit copies what old has in memory, so that a change of settings starts
-// warm. It leaves old as it is, never replaces a later copy, and may be called
-// again once old has stopped. Kinds of the same name must decode alike.
+// warm. From then on old passes each change to s before it serves it, so that a
+// reader who moves from old to s does not go backwards. Inherit never replaces
+// a later copy, and may be called again once old has stopped. Kinds of the same
+// name must decode alike.
 func (s *Store) Inherit(old *Store) {
+	s.heir.CompareAndSwap(old, nil) // slots are locked from old to new, never in a ring
+	old.heir.Store(s)
 	s.clock.offset.CompareAndSwap(0, old.clock.offset.Load())
 	for id, e := range old.memory.all() {
-		if c := s.collection(id.c.name); c != nil && c.valueType == id.c.valueType && c.schema() == e.Schema {
-			c.inherit(id.key, e)
-		}
+		s.inherit(id, e)
 	}
 	s.notes.inherit(&old.notes)
 	s.distrusted.raise()
+}
+
+// bequeath passes an entry on to the heir, unless that has been closed, as
+// after a reload that failed.
+func (s *Store) bequeath(id docID, e *entry) {
+	heir := s.heir.Load()
+	if heir == nil {
+		return
+	}
+	heir.mu.RLock()
+	closed := heir.closed
+	heir.mu.RUnlock()
+	if closed {
+		s.heir.CompareAndSwap(heir, nil)
+		return
+	}
+	heir.inherit(id, e)
 }
 
 // Collection returns the registered kind of that name, or nil.

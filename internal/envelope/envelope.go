@@ -229,7 +229,7 @@ func unpack(packed []byte, compressed bool, maxBody int64) ([]byte, error) {
 		size = frame.FrameContentSize
 	}
 	if size > uint64(maxBody) {
-		return nil, fmt.Errorf("stored document of %d bytes is over the limit of %d", size, maxBody)
+		return nil, fmt.Errorf("stored document of %d bytes is over the limit of %d (max_document)", size, maxBody)
 	}
 	if !compressed {
 		return append([]byte(nil), packed...), nil
