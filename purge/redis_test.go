@@ -3,9 +3,7 @@ package purge_test
 import (
 	"errors"
 	"fmt"
-	"net"
 	"os"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -235,26 +233,8 @@ func (r *rig) exercise() {
 
 func TestOutboxWorksOnACluster(t *testing.T) {
 	t.Parallel()
-	var servers []*testenv.Redis
-	var addrs []string
-	for _, slots := range [][2]int{{0, 5460}, {5461, 10922}, {10923, 16383}} {
-		bus := strconv.Itoa(testenv.Port(t))
-		s := testenv.StartRedis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-config-file", t.TempDir()+"/nodes.conf")
-		err := s.Client.ClusterAddSlotsRange(t.Context(), slots[0], slots[1]).Err()
-		host, port, _ := net.SplitHostPort(s.Addr)
-		for _, earlier := range servers {
-			err = errors.Join(err, earlier.Client.Do(t.Context(), "CLUSTER", "MEET", host, port, bus).Err())
-		}
-		if err != nil {
-			t.Fatal(err)
-		}
-		servers, addrs = append(servers, s), append(addrs, s.Addr)
-	}
-	for _, s := range servers {
-		s.Await("the cluster to form", func() bool { return strings.Contains(s.Client.ClusterInfo(t.Context()).Val(), "cluster_state:ok") })
-	}
 	r := newRig(t, purge.Free)
-	r.useRedis(redis.UniversalOptions{Addrs: addrs})
+	r.useRedis(redis.UniversalOptions{Addrs: testenv.StartCluster(t, testenv.Security{}).Cluster})
 	r.exercise()
 }
 

@@ -23,11 +23,14 @@ func (t *Tier) keys(key string) []string {
 }
 
 // A lease's value is its rank, one digit, and then its token.
+//
+// A cluster client sends a command again when its reply is lost, so this script
+// and the next must know their own first run.
 var acquireScript = redis.NewScript(`
 local lease, term, grace, headSize = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
 local holder = redis.pcall('GET', KEYS[2])
 local granted = 0
-if type(holder) ~= 'string' or (holder:byte(1) or 0) < lease:byte(1) or redis.call('PTTL', KEYS[2]) <= grace then
+if type(holder) ~= 'string' or holder == lease or (holder:byte(1) or 0) < lease:byte(1) or redis.call('PTTL', KEYS[2]) <= grace then
 	redis.call('SET', KEYS[2], lease, 'PX', term + grace)
 	granted = 1
 end
@@ -60,13 +63,20 @@ func (t *Tier) Acquire(ctx context.Context, key string, lease hypercache.Lease) 
 // and a message without a change is harmless.
 var commitScript = redis.NewScript(`
 local token, value, checked, ttl, channel, message = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
+local head = redis.pcall('GETRANGE', KEYS[1], 0, 27)
 if token ~= '' then
 	local holder = redis.pcall('GET', KEYS[2])
 	if type(holder) ~= 'string' or holder:sub(2) ~= token then
-		return 0
+		if value == '' or head ~= value:sub(1, 28) or redis.call('GET', KEYS[1]) ~= value then
+			return 0
+		end
+		-- Stored already, but perhaps by a node that copied it from S3 and told nobody.
+		if message ~= '' then
+			redis.call('PUBLISH', channel, message)
+		end
+		return 1
 	end
 end
-local head = redis.pcall('GETRANGE', KEYS[1], 0, 27)
 local stored = type(head) == 'string' and #head >= 20 and head:sub(1, 4) == 'CSHD'
 local done = 1
 if value ~= '' then

@@ -13,13 +13,14 @@ import (
 )
 
 const (
-	// pingAfter is the silence after which a subscription is pinged; as much
-	// again without a pong, and it is taken for dead.
-	pingAfter = time.Second
+	// probeAfter is the silence after which a subscription is probed; as much
+	// again without an answer, and it is taken for dead.
+	probeAfter = time.Second
 	// resubscribeAfter is the pause before a lost subscription is made anew.
 	resubscribeAfter = 250 * time.Millisecond
 	// markerCandidates is how many names are tried to find one on each master.
-	markerCandidates = 256
+	// It is ample for a hundred masters with even shares.
+	markerCandidates = 1024
 )
 
 // Subscribe implements [hypercache.Coordinator]. It reconnects by itself,
@@ -36,29 +37,46 @@ func (t *Tier) Subscribe(ctx context.Context, hear func(message string), gap fun
 }
 
 func (t *Tier) subscribeOnce(ctx context.Context, hear func(string), gap func()) {
-	sub := t.client.Subscribe(ctx, t.channel)
+	echo := t.channel + ":" + rand.Text()
+	sub := t.client.Subscribe(ctx, t.channel, echo)
 	defer func() { _ = sub.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = sub.Close() })()
 
-	for subscribed, pinged := false, false; ; {
-		received, err := sub.ReceiveTimeout(ctx, pingAfter)
-		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && subscribed && !pinged {
-			pinged, err = true, sub.Ping(ctx)
+	for subscribed, probed := false, false; ; {
+		received, err := sub.ReceiveTimeout(ctx, probeAfter)
+		if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() && subscribed && !probed {
+			probed, err = true, t.probe(ctx, sub, echo)
 		}
 		if err != nil {
 			return
 		}
 		switch received := received.(type) {
 		case *redis.Subscription:
-			subscribed = true
-			gap()
+			if !subscribed {
+				subscribed = true
+				gap()
+			}
 		case *redis.Message:
-			pinged = false
-			hear(received.Payload)
+			probed = false
+			if received.Channel == t.channel {
+				hear(received.Payload)
+			}
 		case *redis.Pong:
-			pinged = false
+			probed = false
 		}
 	}
+}
+
+// probe sends the subscription a message by the way that changes take. A ping
+// proves less: a master that Sentinel has replaced still answers it, and go-redis
+// leaves subscriptions there.
+func (t *Tier) probe(ctx context.Context, sub *redis.PubSub, echo string) error {
+	sending, cancel := context.WithTimeout(ctx, probeAfter)
+	defer cancel()
+	if t.client.Publish(sending, echo, "").Err() != nil {
+		return sub.Ping(ctx) // the fault need not be the subscription's
+	}
+	return nil
 }
 
 // Pulse implements [hypercache.Coordinator]. The incarnation is made of a
@@ -75,8 +93,18 @@ func (t *Tier) Pulse(ctx context.Context) (now time.Time, incarnation string, er
 	if err != nil {
 		return now, "", err
 	}
-	for _, key := range keys {
-		marker, err := t.client.Get(ctx, key).Result()
+	// One round trip, however many masters share the deadline.
+	pipe := t.client.Pipeline()
+	markers := make([]*redis.StringCmd, len(keys))
+	for i, key := range keys {
+		markers[i] = pipe.Get(ctx, key)
+	}
+	clock := pipe.Time(ctx)
+	if _, err := pipe.Exec(ctx); err != nil && !errors.Is(err, redis.Nil) && !wrongType(err) {
+		return now, "", err
+	}
+	for i, key := range keys {
+		marker, err := markers[i].Result()
 		if errors.Is(err, redis.Nil) {
 			// A full or read-only Redis refuses this and still serves reads.
 			t.client.SetNX(ctx, key, rand.Text(), 0)
@@ -87,8 +115,7 @@ func (t *Tier) Pulse(ctx context.Context) (now time.Time, incarnation string, er
 		}
 		parts = append(parts, marker)
 	}
-	now, err = t.client.Time(ctx).Result()
-	return now, strings.Join(parts, " "), err
+	return clock.Val(), strings.Join(parts, " "), clock.Err()
 }
 
 func (t *Tier) markers(ctx context.Context, cluster *redis.ClusterClient) (keys, masters []string, err error) {

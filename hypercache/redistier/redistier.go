@@ -10,7 +10,6 @@ import (
 	"iter"
 	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/redis/go-redis/v9"
 
@@ -148,18 +147,24 @@ func (t *Tier) Keys(ctx context.Context, prefix string) iter.Seq2[string, error]
 	}
 }
 
+// masters returns the servers that own a slot. ForEachMaster would add a dead
+// master, for as long as it stays away after its replica has taken over.
 func (t *Tier) masters(ctx context.Context) ([]redis.Cmdable, error) {
 	cluster, ok := t.client.(*redis.ClusterClient)
 	if !ok {
 		return []redis.Cmdable{t.client}, nil
 	}
-	var mu sync.Mutex
 	var masters []redis.Cmdable
-	err := cluster.ForEachMaster(ctx, func(_ context.Context, master *redis.Client) error {
-		mu.Lock()
-		defer mu.Unlock()
-		masters = append(masters, master)
-		return nil
-	})
-	return masters, err
+	seen := map[*redis.Client]bool{}
+	// CRC16 is one to one on two bytes, so these keys reach every slot.
+	for key := range 1 << 16 {
+		master, err := cluster.MasterForKey(ctx, string([]byte{byte(key >> 8), byte(key)}))
+		if err != nil {
+			return nil, err
+		}
+		if !seen[master] {
+			seen[master], masters = true, append(masters, master)
+		}
+	}
+	return masters, nil
 }
