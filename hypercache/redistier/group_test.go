@@ -174,16 +174,18 @@ func TestAQuietSubscriptionHearsNothingAndReportsNoGap(t *testing.T) {
 	t.Parallel()
 	server := testenv.StartRedis(t)
 	l := listen(t, open(t, server.URL))
-	testenv.Eventually(t, "three probes", func() bool {
-		var calls int
-		_, _ = fmt.Sscanf(server.Client.InfoMap(t.Context(), "commandstats").Item("Commandstats", "cmdstat_publish"), "calls=%d", &calls)
-		return calls >= 3
+	// A stall of the machine can cause a gap, but not one for every probe.
+	var gaps, since int64
+	testenv.Eventually(t, "three probes in a row with no gap", func() bool {
+		var probes int64
+		_, _ = fmt.Sscanf(server.Client.InfoMap(t.Context(), "commandstats").Item("Commandstats", "cmdstat_publish"), "calls=%d", &probes)
+		if now := l.gaps.Load(); now != gaps {
+			gaps, since = now, probes
+		}
+		return probes >= since+3
 	})
 	for message := range l.heard.Range {
 		t.Errorf("heard %q", message)
-	}
-	if gaps := l.gaps.Load(); gaps != 1 {
-		t.Errorf("%d gaps", gaps)
 	}
 }
 

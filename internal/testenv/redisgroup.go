@@ -11,8 +11,10 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/time/rate"
 )
 
 // The ACL user of a [RedisGroup], on its servers and on its sentinels.
@@ -135,8 +137,10 @@ func StartCluster(tb testing.TB, security Security) *RedisGroup {
 	}
 	for _, r := range g.Servers {
 		r.Await("the cluster to form", func() bool {
+			// A server can hear of a replica before it hears whose that is.
+			nodes := r.Client.ClusterNodes(ctx).Val()
 			return strings.Contains(r.Client.ClusterInfo(ctx).Val(), "cluster_state:ok") &&
-				strings.Count(r.Client.ClusterNodes(ctx).Val(), "slave") == masters
+				strings.Count(nodes, "slave") == masters && !strings.Contains(nodes, "slave -")
 		})
 	}
 	g.AwaitReplicas()
@@ -260,7 +264,12 @@ func (g *RedisGroup) Replace(master *Redis) *Redis {
 	g.tb.Helper()
 	replica := g.ReplicaOf(master)
 	if g.Cluster != nil {
-		replica.must("cluster", "failover")
+		// Redis gives up on an attempt that takes over five seconds.
+		retry := rate.Sometimes{Interval: 6 * time.Second}
+		replica.Await("the failover", func() bool {
+			retry.Do(func() { replica.Client.ClusterFailover(context.Background()) })
+			return replica.replication("role") == "master"
+		})
 	} else {
 		g.Sentinels[0].Await("the failover to begin", func() bool {
 			return g.Sentinels[0].Client.Do(context.Background(), "sentinel", "failover", "main").Err() == nil
