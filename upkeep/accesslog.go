@@ -14,10 +14,12 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/klauspost/compress/zstd"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/secretkey"
 )
 
 const (
@@ -29,8 +31,9 @@ const (
 
 // KeysFromLog returns up to limit of the project tokens in a Caddy access log,
 // the most requested first. The log may be in the json or the console format,
-// and compressed with gzip. Lines that are not requests for a team's document,
-// or that were answered with a 4xx, are skipped.
+// and compressed with gzip or zstd, as Caddy rolls it.
+// Lines that are not requests for a team's document, or that were answered with
+// a 4xx, are skipped.
 //
 // Memory is bounded by the limit, so among many more tokens than that the
 // counts of rare ones are estimates. If reading fails midway, the keys so far
@@ -39,10 +42,12 @@ func KeysFromLog(r io.Reader, limit int) ([]string, error) {
 	if limit <= 0 {
 		limit = DefaultLogKeys
 	}
-	lines, err := openLog(r)
+	text, err := unpack(r)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("unpacking the log: %w", err)
 	}
+	defer text.Close()
+	lines := bufio.NewReaderSize(transform.NewReader(text, unicode.BOMOverride(transform.Nop)), maxLogLine)
 	counts := map[string]int{}
 	for err == nil {
 		var line []byte
@@ -72,16 +77,19 @@ func KeysFromLog(r io.Reader, limit int) ([]string, error) {
 	return keys, nil
 }
 
-func openLog(r io.Reader) (*bufio.Reader, error) {
+func unpack(r io.Reader) (io.ReadCloser, error) {
 	raw := bufio.NewReader(r)
-	r = raw
-	if magic, _ := raw.Peek(2); bytes.Equal(magic, []byte{0x1f, 0x8b}) {
-		var err error
-		if r, err = gzip.NewReader(raw); err != nil {
-			return nil, fmt.Errorf("unpacking the log: %w", err)
+	switch magic, _ := raw.Peek(4); {
+	case bytes.HasPrefix(magic, []byte("\x1f\x8b")):
+		return gzip.NewReader(raw)
+	case bytes.Equal(magic, []byte("\x28\xb5\x2f\xfd")):
+		decoder, err := zstd.NewReader(raw, zstd.WithDecoderConcurrency(1))
+		if err != nil {
+			return nil, err
 		}
+		return decoder.IOReadCloser(), nil
 	}
-	return bufio.NewReaderSize(transform.NewReader(r, unicode.BOMOverride(transform.Nop)), maxLogLine), nil
+	return io.NopCloser(raw), nil
 }
 
 func byCount(counts map[string]int) []string {
@@ -103,8 +111,7 @@ func tokenOfLine(line []byte) string {
 		return ""
 	}
 	token := tokenOfURI(entry.Request.URI)
-	// PostHog's secret keys have these prefixes, and people do mix keys up.
-	if !hypercache.ValidKey(token) || strings.HasPrefix(token, "phs_") || strings.HasPrefix(token, "phx_") {
+	if !hypercache.ValidKey(token) || secretkey.Is(token) {
 		return ""
 	}
 	return strings.Clone(token)

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/klauspost/compress/zstd"
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/configshield/configshield/upkeep"
@@ -26,7 +27,7 @@ func accessLog(line func(string, int) string) string {
 		line("/array/warm/config", 304) + "not a log line\n{\"request\":\n\n" + line("/ingest/array/warm/config.js?v=1", 503) +
 		strings.Repeat("x", 3<<20) + line("/remote_config/in_a_huge_line", 200) +
 		line("/array/made_up/config", 404) + line("/array/a%2Fb/config", 200) + line("/static/array.js", 200) +
-		line("/flags/definitions?token=phs_secret", 200) + line("/remote_config/", 200) +
+		line("/flags/definitions?token=phs_secret", 200) + line("/array/pha_secret/config", 503) + line("/remote_config/", 200) +
 		line("/remote_config/hot", 200) + line("/remote_config/hot/", 200) + strings.TrimSpace(line("/remote_config/hot/events", 200))
 }
 
@@ -42,7 +43,10 @@ func TestKeysComeFromALogInAnyFormHottestFirst(t *testing.T) {
 	plain := accessLog(jsonLine)
 	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(plain)
 	must(t, err)
+	packer, err := zstd.NewWriter(nil)
+	must(t, err)
 	for name, log := range map[string]string{
+		"zstd": string(packer.EncodeAll([]byte(plain), nil)),
 		"json": plain, "console": accessLog(consoleLine), "gzip": gzipped(plain), "UTF-16": utf16,
 		"BOM and CRLF": "\uFEFF" + strings.ReplaceAll(plain, "\n", "\r\n"),
 	} {

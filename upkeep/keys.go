@@ -29,6 +29,23 @@ type target struct {
 	key string
 }
 
+// A KeyFor returns the key under which a kind keeps the document that an
+// operator means by name, as when a token stands for its team's id. It is
+// called concurrently.
+type KeyFor func(ctx context.Context, document, name string) (string, error)
+
+// target returns a target that is fit for messages even with an error.
+func (f KeyFor) target(ctx context.Context, kind *hypercache.Collection, name string) (target, error) {
+	if f == nil {
+		return target{kind, name}, nil
+	}
+	key, err := f(ctx, kind.Name(), name)
+	if err != nil {
+		key = name
+	}
+	return target{kind, key}, err
+}
+
 // A walk yields the keys of some kinds. A list that fails is passed to failed,
 // and the walk goes on with the next.
 type walk struct {

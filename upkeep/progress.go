@@ -4,8 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"time"
+
+	"github.com/configshield/configshield/hypercache"
 )
 
 // reportEvery is the least time between two events that carry only counts.
@@ -140,7 +143,8 @@ type outcome struct {
 }
 
 func failure(document, key, tier string, err error) outcome {
-	return outcome{Counts{Failed: 1}, []Finding{{Problem: Failed, Document: document, Key: key, Tier: tier, Detail: err.Error()}}}
+	detail := strings.TrimPrefix(err.Error(), hypercache.ErrUnavailable.Error()+": ")
+	return outcome{Counts{Failed: 1}, []Finding{{Problem: Failed, Document: document, Key: key, Tier: tier, Detail: detail}}}
 }
 
 // failureOf is failure for a key that came from a list, not from the operator.

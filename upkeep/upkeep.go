@@ -44,7 +44,7 @@ const (
 	DefaultReadyTimeout = 30 * time.Second
 )
 
-// Off, as an interval, turns that work off. As [Options.Grace] it is no grace.
+// Off turns off the work whose interval it is. As [Options.Grace] it is no grace.
 const Off time.Duration = -1
 
 // Options configure a [Keeper]. Every field is optional.

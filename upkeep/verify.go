@@ -20,6 +20,8 @@ type VerifyRequest struct {
 	Document string `json:"document,omitempty"`
 	// Keys default to all that the source lists or a tier knows.
 	Keys []string `json:"keys,omitempty"`
+	// KeyFor, if set, says where each kind keeps what one of Keys names.
+	KeyFor KeyFor `json:"-"`
 	// Sample is the share of those to take, at random. Zero takes all.
 	Sample float64 `json:"sample,omitempty"`
 	// Grace replaces [Options.Grace].
@@ -50,7 +52,7 @@ func (k *Keeper) Verify(ctx context.Context, req VerifyRequest, report func(Prog
 	v := verifier{crew: k.newCrew(cmp.Or(req.Rate, k.opts.Rate), report), grace: grace, fix: req.Fix, load: req.Fix && k.shared}
 	if len(req.Keys) > 0 {
 		v.add(outcome{Counts: Counts{Total: len(req.Keys)}})
-		each(ctx, v.crew, slices.Values(req.Keys), func(key string) outcome { return v.verifyNamed(ctx, kinds, key) })
+		each(ctx, v.crew, slices.Values(req.Keys), func(key string) outcome { return v.verifyNamed(ctx, kinds, key, req.KeyFor) })
 		return v.finish(ctx.Err())
 	}
 	seed := maphash.MakeSeed()
@@ -82,21 +84,26 @@ func (v verifier) verifyListed(ctx context.Context, t target) outcome {
 }
 
 // verifyNamed verifies one key for each kind that can have it.
-func (v verifier) verifyNamed(ctx context.Context, kinds []*hypercache.Collection, key string) (all outcome) {
-	tried, uncached := 0, 0
+func (v verifier) verifyNamed(ctx context.Context, kinds []*hypercache.Collection, key string, keyFor KeyFor) (all outcome) {
+	tried, uncached, unfit := 0, 0, hypercache.ErrInvalidKey
 	for _, kind := range kinds {
-		o, err := v.verify(ctx, target{kind, key})
+		var o outcome
+		t, err := keyFor.target(ctx, kind, key)
+		if err == nil {
+			o, err = v.verify(ctx, t)
+		}
 		if notThisKind(err) {
+			unfit = err
 			continue
 		} else if err != nil {
-			o = failure(kind.Name(), key, "", err)
+			o = failure(kind.Name(), t.key, "", err)
 		}
 		tried, uncached, o.Uncached = tried+1, uncached+o.Uncached, 0
 		all.add(o.Counts)
 		all.findings = append(all.findings, o.findings...)
 	}
 	if tried == 0 {
-		return failure("", key, "", hypercache.ErrInvalidKey)
+		return failure("", key, "", unfit)
 	}
 	if uncached == tried {
 		all.Uncached = 1

@@ -18,6 +18,8 @@ type WarmRequest struct {
 	// none, the keys are those that the source lists or, for a kind that it
 	// cannot list, those that the tiers know.
 	Keys []string `json:"keys,omitempty"`
+	// KeyFor, if set, says where each kind keeps what one of Keys names.
+	KeyFor KeyFor `json:"-"`
 	// InvalidateFirst trusts no cached copy: each is replaced in every tier, a
 	// recent publish included, and documents that the source no longer has are
 	// removed. A copy is still served until the source has answered for it.
@@ -47,7 +49,7 @@ func (k *Keeper) Warm(ctx context.Context, req WarmRequest, report func(Progress
 	c := k.newCrew(cmp.Or(req.Rate, k.opts.Rate), report)
 	if len(req.Keys) > 0 {
 		c.add(outcome{Counts: Counts{Total: len(req.Keys)}})
-		each(ctx, c, slices.Values(req.Keys), func(key string) outcome { return c.warmNamed(ctx, kinds, key, req.InvalidateFirst) })
+		each(ctx, c, slices.Values(req.Keys), func(key string) outcome { return c.warmNamed(ctx, kinds, key, req) })
 		return c.finish(ctx.Err())
 	}
 	w := walk{Keeper: k, kinds: kinds, everywhere: req.InvalidateFirst, failed: c.add}
@@ -95,7 +97,7 @@ func warmed(t target, out hypercache.Outcome, err error) outcome {
 }
 
 // warmNamed warms one key for several kinds, and counts it once.
-func (c *crew) warmNamed(ctx context.Context, kinds []*hypercache.Collection, key string, invalidate bool) (all outcome) {
+func (c *crew) warmNamed(ctx context.Context, kinds []*hypercache.Collection, key string, req WarmRequest) (all outcome) {
 	var document string
 	if len(kinds) == 1 {
 		document = kinds[0].Name()
@@ -103,8 +105,11 @@ func (c *crew) warmNamed(ctx context.Context, kinds []*hypercache.Collection, ke
 	unfit := hypercache.ErrInvalidKey
 	tried := false
 	for _, kind := range kinds {
-		t := target{kind, key}
-		out, err := c.warm(ctx, t, invalidate)
+		var out hypercache.Outcome
+		t, err := req.KeyFor.target(ctx, kind, key)
+		if err == nil {
+			out, err = c.warm(ctx, t, req.InvalidateFirst)
+		}
 		if notThisKind(err) {
 			unfit = err
 			continue
