@@ -111,8 +111,9 @@ func (h *Handler) answer(r *http.Request, path string) (answer, *reply.Problem) 
 		return answer{}, problem
 	}
 	body, info, err := h.documents[document].GetWithSource(r.Context(), team.ID)
-	if document == WithoutCohorts && isNotFound(err) {
-		// Every SDK can read the other, so a source need not have both.
+	if document == WithoutCohorts && err != nil {
+		// Every SDK can read the other, so a source need not have both. That it
+		// has not is forgotten in a restart, and then it may be down.
 		body, info, err = h.documents[WithCohorts].GetWithSource(r.Context(), team.ID)
 	}
 	if err != nil {
