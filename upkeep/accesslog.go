@@ -31,9 +31,8 @@ const (
 
 // KeysFromLog returns up to limit of the project tokens in a Caddy access log,
 // the most requested first. The log may be in the json or the console format,
-// and compressed with gzip or zstd, as Caddy rolls it.
-// Lines that are not requests for a team's document, or that were answered with
-// a 4xx, are skipped.
+// and compressed with gzip or zstd, as Caddy rolls it. Lines that are not
+// requests for a team's document, or that were answered with a 4xx, are skipped.
 //
 // Memory is bounded by the limit, so among many more tokens than that the
 // counts of rare ones are estimates. If reading fails midway, the keys so far
