@@ -1,10 +1,12 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/configshield/configshield/control/wire"
@@ -35,6 +37,7 @@ func (h *Handler) warm(w http.ResponseWriter, r *http.Request, _ []string) error
 	if err = errors.Join(err, h.checkScope(req.Document), checkList("keys", req.Keys)); err != nil {
 		return err
 	}
+	req.KeyFor = h.keyFor(req.Document)
 	return h.stream(w, r, nil, bind(h.opts.Upkeep.Warm, req))
 }
 
@@ -43,7 +46,37 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, _ []string) err
 	if err = errors.Join(err, h.checkScope(req.Document), checkList("keys", req.Keys)); err != nil {
 		return err
 	}
+	req.KeyFor = h.keyFor(req.Document)
 	return h.stream(w, r, nil, bind(h.opts.Upkeep.Verify, req))
+}
+
+// keyFor lets a token stand for its team's flag documents, in a job on one kind
+// or, if that is empty, on all.
+func (h *Handler) keyFor(kind string) upkeep.KeyFor {
+	return func(ctx context.Context, document, name string) (string, error) {
+		if strings.Trim(name, "0123456789") == "" {
+			return name, nil // an id already
+		}
+		id, err := h.teamID(ctx, document, name)
+		if kind == "" && errors.Is(err, hypercache.ErrOverBudget) {
+			// The job has just dealt with the team itself, and it is in no tier.
+			err = nil
+		}
+		return cmp.Or(id, name), err
+	}
+}
+
+// teamID returns the id under which a token's team has a kind of document, or
+// any kind if that is empty. It returns "" if there is no such id.
+func (h *Handler) teamID(ctx context.Context, document, token string) (string, error) {
+	if h.opts.TeamID == nil || document != "" && !strings.HasPrefix(document, flagsDocument) {
+		return "", nil
+	}
+	id, err := h.opts.TeamID(ctx, token)
+	if errors.Is(err, hypercache.ErrNotFound) || errors.Is(err, errors.ErrUnsupported) {
+		return "", nil
+	}
+	return id, err
 }
 
 func (h *Handler) cleanup(w http.ResponseWriter, r *http.Request, _ []string) error {

@@ -188,6 +188,7 @@ func (h *Handler) notifyAll(ctx context.Context, documents []hypercache.Change) 
 			mu.Lock()
 			defer mu.Unlock()
 			switch {
+			case errors.Is(err, errors.ErrUnsupported): // the source has no such kind
 			case errors.Is(err, hypercache.ErrInvalidDocument):
 				refused = fmt.Errorf("%s/%s: %w", doc.Document, doc.Key, err)
 			case errors.Is(err, hypercache.ErrUnavailable):

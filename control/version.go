@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
@@ -49,11 +48,7 @@ func (h *Handler) keysOf(ctx context.Context, req wire.Bump) ([]string, error) {
 		if !hypercache.ValidKey(team) {
 			return nil, hypercache.ErrInvalidKey
 		}
-		if h.opts.TeamID == nil || req.Document != "" && !strings.HasPrefix(req.Document, flagsDocument) {
-			continue
-		}
-		switch id, err := h.opts.TeamID(ctx, team); {
-		case errors.Is(err, hypercache.ErrNotFound):
+		switch id, err := h.teamID(ctx, req.Document, team); {
 		case err != nil:
 			return nil, fmt.Errorf("nothing was bumped, since a team's id, and so its flags, could not be found: %w", err)
 		case id != "" && !slices.Contains(keys, id):
@@ -90,7 +85,7 @@ func (h *Handler) answerStep(w http.ResponseWriter, r *http.Request, versions hy
 		return answer(w, http.StatusOK, versions)
 	}
 	scope := versions.Open.Scope
-	return h.stream(w, r, &versions, bind(h.opts.Upkeep.Warm, upkeep.WarmRequest{Document: scope.Document, Keys: scope.Keys}))
+	return h.stream(w, r, &versions, bind(h.opts.Upkeep.Warm, upkeep.WarmRequest{Document: scope.Document, Keys: scope.Keys, KeyFor: h.keyFor(scope.Document)}))
 }
 
 func (h *Handler) complete(w http.ResponseWriter, r *http.Request, _ []string) error {

@@ -152,7 +152,7 @@ func (r *relay) fetchWithKeys(ctx context.Context, req hypercache.Request) (hype
 			return response, fmt.Errorf("noting that PostHog turned a key down: %w", err)
 		}
 	}
-	return hypercache.Response{}, errNoKey
+	return hypercache.Response{}, noKeyError{}
 }
 
 // overrule makes PostHog's refusal c's verdict on every node, without asking again.

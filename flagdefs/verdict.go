@@ -6,7 +6,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"strconv"
 	"strings"
 	"time"
@@ -19,9 +18,16 @@ import (
 // renewed. It is well within the 3 s after which posthog-go gives up.
 const renewalWait = 500 * time.Millisecond
 
-// errNoKey is the error of a fetch that only a caller can make possible. As a
-// denial it does not count against PostHog's health.
-var errNoKey = fmt.Errorf("%w: PostHog gives this only to a secret key, and no SDK has sent this node a good one", hypercache.ErrDenied)
+// A noKeyError is that of a fetch that only a caller can make possible. As a
+// denial it does not count against PostHog's health, and as unsupported it is
+// passed over by bulk work.
+type noKeyError struct{}
+
+func (noKeyError) Error() string {
+	return "PostHog gives this only to a secret key, and no SDK has sent this node a good one"
+}
+
+func (noKeyError) Unwrap() []error { return []error{hypercache.ErrDenied, errors.ErrUnsupported} }
 
 // A verdict is PostHog's acceptance of a credential; a refusal is no document.
 // As a document it is shared by the fleet and survives a restart, so that SDKs
@@ -84,7 +90,7 @@ const overQuotaTag = "402"
 func (r *relay) fetchVerdict(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
 	c := r.keys.find(req.Key)
 	if c == nil {
-		return hypercache.Response{}, errNoKey
+		return hypercache.Response{}, noKeyError{}
 	}
 	digits, tag, _ := strings.Cut(req.Validator, " ")
 	epoch, _ := strconv.ParseInt(digits, 10, 64) // zero if there is no validator

@@ -97,6 +97,13 @@ func keysFromLog(cmd *cobra.Command, file string, top int) ([]string, error) {
 func summarizeWarm(out *printer, p upkeep.Progress) {
 	out.linef("Warmed %s of %s in %s: %s changed, %s missing, %s failed.",
 		number(p.Warmed), count(p.Done, "key"), span(p.Seconds), number(p.Changed), number(p.Missing), number(p.Failed))
+	noteSkipped(out, p)
+}
+
+func noteSkipped(out *printer, p upkeep.Progress) {
+	if p.Skipped > 0 {
+		out.linef("Skipped %s for which this node has no way to ask the source.", count(p.Skipped, "key"))
+	}
 }
 
 func (c *client) verify() *cobra.Command {
@@ -115,6 +122,7 @@ checked.`,
 			counts, err := c.follow(cmd, post("verify", req), "Verifying", func(out *printer, p upkeep.Progress) {
 				out.linef("Verified %s in %s: %s differing, %s fixed, %s within the grace period, %s not cached, %s failed.", count(p.Done, "key"),
 					span(p.Seconds), number(p.Differing), number(p.Fixed), number(p.InGrace), number(p.Uncached), number(p.Failed))
+				noteSkipped(out, p)
 			})
 			if left := counts.Differing - counts.Fixed; err == nil && left > 0 && !req.Fix {
 				return fmt.Errorf("the cache differs from the source for %s; --fix repairs it", count(left, "key"))

@@ -21,7 +21,8 @@ const messageSlack = 64 << 10
 
 // Fetch implements [hypercache.Source]. No row is [hypercache.ErrNotFound], and
 // so is a key that the type of $1 cannot hold. NULL, several rows, and data that
-// the query cannot convert are [hypercache.ErrInvalidDocument].
+// the query cannot convert are [hypercache.ErrInvalidDocument]. So is a document
+// with no query, which is [errors.ErrUnsupported] as well.
 func (s *Source) Fetch(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
 	location := "the query for " + req.Document
 	body, err := s.load(ctx, req)
@@ -34,7 +35,7 @@ func (s *Source) Fetch(ctx context.Context, req hypercache.Request) (hypercache.
 func (s *Source) load(ctx context.Context, req hypercache.Request) ([]byte, error) {
 	query, ok := s.queries[req.Document]
 	if !ok {
-		return nil, fmt.Errorf("%w: none is configured; add `query %s <sql>` to the source", hypercache.ErrInvalidDocument, req.Document)
+		return nil, noQueryError(req.Document)
 	}
 	pooled, err := s.acquire(ctx)
 	if err != nil {
@@ -62,6 +63,18 @@ func (s *Source) load(ctx context.Context, req hypercache.Request) ([]byte, erro
 		return nil, fmt.Errorf("%w: %s", hypercache.ErrInvalidDocument, cause)
 	}
 	return body, err
+}
+
+// A noQueryError names a document that has no query. That is not "no such
+// team", or a line dropped from the config would delete every cached copy.
+type noQueryError string
+
+func (e noQueryError) Error() string {
+	return "none is configured; add `query " + string(e) + " <sql>` to the source"
+}
+
+func (noQueryError) Unwrap() []error {
+	return []error{hypercache.ErrInvalidDocument, errors.ErrUnsupported}
 }
 
 func queryValue(ctx context.Context, conn *pgx.Conn, query, key string) ([]byte, error) {

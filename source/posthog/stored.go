@@ -99,8 +99,23 @@ func (s *Source) team(ctx context.Context, req hypercache.Request) (hypercache.R
 
 func (s *Source) storedFlags(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
 	if strings.Trim(req.Key, "0123456789") != "" {
-		return hypercache.Response{}, ErrNotStored
+		return hypercache.Response{}, flagsNotStoredError{}
 	}
 	key := "cache/teams/" + req.Key + "/feature_flags/" + req.Document + ".json"
-	return search(ctx, req.MaxSize, place{s.flagsRedis, key}, place{s.redis, key}, place{s.s3, key})
+	response, err := search(ctx, req.MaxSize, place{s.flagsRedis, key}, place{s.redis, key}, place{s.s3, key})
+	if errors.Is(err, ErrNotStored) && !errors.Is(err, errStoreDown) {
+		err = flagsNotStoredError{}
+	}
+	return response, err
+}
+
+// A flagsNotStoredError is the [ErrNotStored] of a document that [Source.Fetch]
+// has no other way to get. As a denial it does not count against PostHog's
+// health, and as unsupported it is passed over by bulk work.
+type flagsNotStoredError struct{}
+
+func (flagsNotStoredError) Error() string { return ErrNotStored.Error() }
+
+func (flagsNotStoredError) Unwrap() []error {
+	return []error{ErrNotStored, hypercache.ErrDenied, errors.ErrUnsupported}
 }
