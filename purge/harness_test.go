@@ -3,8 +3,10 @@ package purge_test
 import (
 	"context"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -24,7 +26,11 @@ const (
 	prefix = "configshield:default:"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// The tests with Redis spend their time waiting for real seconds to pass.
+	_ = flag.Set("test.parallel", "16") // only a default
+	goleak.VerifyTestMain(m)
+}
 
 // A rig is a Cloudflare stand-in and the options of outboxes that call it.
 type rig struct {
@@ -41,11 +47,22 @@ func newRig(t *testing.T, plan purge.Plan) *rig {
 	return &rig{t, cf, purge.Options{
 		Shield:     shield,
 		Prefix:     prefix,
-		StateDir:   t.TempDir(),
+		StateDir:   stateDir(t),
 		Cloudflare: purge.Cloudflare{Zone: cloudflare.Zone, Token: cloudflare.Token, Plan: plan, BaseURL: "http://api.test" + cloudflare.APIPath},
 		HTTPClient: cf.Client(),
 		Logger:     slog.New(slog.NewTextHandler(log, nil)),
 	}, log}
+}
+
+// stateDir is in memory where the system offers that. Each purge is synced
+// twice, which no test can observe, and thousands of them take a disk a minute.
+func stateDir(t *testing.T) string {
+	dir, err := os.MkdirTemp("/dev/shm", "purge")
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return dir
 }
 
 // A node is an outbox in a test.

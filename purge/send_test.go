@@ -24,6 +24,7 @@ import (
 // simulate runs a test on a fake clock, where a sleep takes no time.
 func simulate(t *testing.T, plan purge.Plan, test func(t *testing.T, r *rig)) {
 	t.Helper()
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) { test(t, newRig(t, plan)) })
 }
 
