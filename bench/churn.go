@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -24,7 +23,6 @@ const (
 func (b *bench) churn(ctx context.Context) error {
 	table := b.Table(fmt.Sprintf("MiB, with `memory %sMiB` and %s teams", report.MiB(churnMemory), report.Count(churnTeams)),
 		"Server", "Idle heap", "Live heap, peak", "Idle resident", "Resident, peak")
-	var heapShare, residentShare float64
 	for _, name := range []string{ours, untuned} {
 		node, err := b.shield(rig.CaddyOptions{Tuned: name == ours, Origin: b.rig.Origin(0), Fresh: forever, Memory: churnMemory})
 		if err != nil {
@@ -41,11 +39,9 @@ func (b *bench) churn(ctx context.Context) error {
 		}
 		_, resident := node.Resident()
 		table.Row(name, report.MiB(idle.HeapAlloc), report.MiB(heap), report.MiB(idleResident), report.MiB(resident))
-		heapShare = max(heapShare, float64(heap-idle.HeapAlloc)/churnMemory)
-		residentShare = max(residentShare, float64(resident-idleResident)/churnMemory)
+		b.Target(name+": live heap beyond idle, over `memory`", float64(heap-idle.HeapAlloc)/churnMemory, report.AtMost(1.15))
+		b.Target(name+": resident beyond idle, over `memory`", float64(resident-idleResident)/churnMemory, report.AtMost(2.5))
 	}
-	b.Target("Live heap beyond idle, over the `memory` setting", heapShare, report.AtMost(1.15))
-	b.Target("Resident memory beyond idle, over the `memory` setting", residentShare, report.AtMost(2.5))
 	return nil
 }
 
@@ -61,7 +57,7 @@ func churnNode(ctx context.Context, node *rig.Caddy) (peak int64, _ error) {
 		var both errgroup.Group
 		for _, traffic := range []load.Traffic{
 			func() (int, bool) { id, ok := fresh(); return look*churnTeams/looks + id, ok },
-			popular.For(time.Second),
+			popular.Take(churnTeams / looks),
 		} {
 			both.Go(func() error {
 				_, err := send(ctx, node.HTTP1, 8, catalog, load.Compressed, traffic)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -48,7 +49,7 @@ func (b *bench) library(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		bare.Set(keys[id], value)
+		bare.Set(strings.Clone(keys[id]), value) // as the cache does: a request never brings the stored string
 	}
 	reads := []func(key string) bool{
 		func(key string) bool { _, err := cache.Get(ctx, key); return err == nil },

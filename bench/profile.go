@@ -94,14 +94,14 @@ func (b *bench) splitCPU(ctx context.Context, r row, c *rig.Caddy, catalog *load
 }
 
 func countAllocations(ctx context.Context, r row, c *rig.Caddy, catalog *load.Catalog) (float64, error) {
-	before, err := c.Heap(ctx)
+	before, err := c.HeapAsItIs(ctx)
 	if err != nil {
 		return 0, err
 	}
-	tally, err := send(ctx, r.endpoint(c.Server), 4, catalog, r.ask, load.Loop(0).For(2*time.Second))
+	tally, err := send(ctx, r.endpoint(c.Server), 1, catalog, r.ask, load.Loop(0).Take(5000))
 	if err != nil {
 		return 0, err
 	}
-	after, err := c.Heap(ctx)
+	after, err := c.HeapAsItIs(ctx)
 	return float64(after.Mallocs-before.Mallocs) / float64(len(tally.Latencies)), err
 }

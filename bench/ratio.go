@@ -6,6 +6,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/arc/v2"
 	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/maypok86/otter/v2"
 
 	"github.com/configshield/configshield/bench/internal/corpus"
 	"github.com/configshield/configshield/bench/internal/report"
@@ -17,7 +18,7 @@ import (
 func (b *bench) ratio(ctx context.Context) error {
 	const documentBytes = 10 << 10
 	zipf := corpus.Zipf(b.teams, 6*b.teams)
-	table := b.Table("Hits in % of requests", "Trace", "Documents that fit", ours, "Best fixed choice", "LRU", "ARC")
+	table := b.Table("Hits in % of requests", "Trace", "Documents that fit", ours, "Best fixed choice", "LRU", "ARC", "otter alone")
 	shortfall, lead := 0.0, 100.0
 	for _, share := range []int{100, 10} {
 		for _, scans := range []bool{false, true} {
@@ -51,13 +52,21 @@ func (b *bench) ratio(ctx context.Context) error {
 				}
 				return hit
 			})
+			bare := otter.Must(&otter.Options[int, int]{MaximumSize: fit, Executor: func(task func()) { task() }})
+			byOtter := hitRatio(trace, func(id int) bool {
+				_, hit := bare.GetIfPresent(id)
+				if !hit {
+					bare.Set(id, 0)
+				}
+				return hit
+			})
 			if scans {
 				lead = min(lead, got-max(byLRU, byARC))
 			} else {
 				shortfall = max(shortfall, best-got)
 			}
 			percent := func(x float64) string { return fmt.Sprintf("%.1f", x) }
-			table.Row(name, report.Count(float64(fit)), percent(got), percent(best), percent(byLRU), percent(byARC))
+			table.Row(name, report.Count(float64(fit)), percent(got), percent(best), percent(byLRU), percent(byARC), percent(byOtter))
 		}
 	}
 	b.Target("Zipf: points of hit ratio below the best that the size allows", shortfall, report.AtMost(3))

@@ -15,6 +15,9 @@ import (
 // connections is how many requests are in flight.
 const connections = 64
 
+// calm is how long a server must be idle to count as done with its background work.
+const calm = 300 * time.Millisecond
+
 // The names of the columns.
 const (
 	ours     = "Configshield"
@@ -102,7 +105,7 @@ func (b *bench) race(ctx context.Context, r row, origin *rig.Origin, contenders 
 		pool, err := r.endpoint(c.server).DialPool(connections)
 		if err == nil {
 			defer pool.Close()
-			err = pool.Run(ctx, c.catalog, r.ask, c.traffic.For(b.round/3), new(load.Tally))
+			err = pool.Run(ctx, c.catalog, r.ask, c.traffic.For(b.round), new(load.Tally))
 		}
 		if err != nil {
 			return res, fmt.Errorf("%s, %v: %w", c.name, r, err)
@@ -117,6 +120,10 @@ func (b *bench) race(ctx context.Context, r row, origin *rig.Origin, contenders 
 			before := c.server.CPU()
 			if err := pools[i].Run(ctx, c.catalog, r.ask, c.traffic.For(b.round), &s.Tally); err != nil {
 				return res, fmt.Errorf("%s, %v: %w", c.name, r, err)
+			}
+			// A collection that the turn began is the turn's to pay for.
+			if err := c.server.Settle(ctx, 10*time.Millisecond); err != nil {
+				return res, err
 			}
 			s.cpu += c.server.CPU() - before
 		}
@@ -160,5 +167,5 @@ func heat(ctx context.Context, s *rig.Server, size corpus.Size) (*load.Catalog, 
 			}
 		}
 	}
-	return catalog, s.Settle(ctx)
+	return catalog, s.Settle(ctx, calm)
 }

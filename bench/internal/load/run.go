@@ -54,6 +54,17 @@ func Loop(trace ...int) Traffic {
 	return func() (int, bool) { return trace[int(next.Add(1)-1)%len(trace)], true }
 }
 
+// Take ends the traffic after n requests.
+func (t Traffic) Take(n int) Traffic {
+	count := Each(n)
+	return func() (int, bool) {
+		if _, ok := count(); !ok {
+			return 0, false
+		}
+		return t()
+	}
+}
+
 // For ends the traffic d from now. Later use of t goes on where this stopped.
 func (t Traffic) For(d time.Duration) Traffic {
 	start := time.Now()

@@ -110,6 +110,11 @@ func (c *Caddy) Heap(ctx context.Context) (Heap, error) {
 	if _, err := c.Admin(ctx, http.MethodGet, "/debug/pprof/heap?gc=1", nil); err != nil {
 		return Heap{}, err
 	}
+	return c.HeapAsItIs(ctx)
+}
+
+// HeapAsItIs returns the figures with no collection, and so allocates little.
+func (c *Caddy) HeapAsItIs(ctx context.Context) (Heap, error) {
 	var vars struct{ Memstats Heap }
 	body, err := c.Admin(ctx, http.MethodGet, "/debug/vars", nil)
 	if err == nil {

@@ -88,13 +88,12 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// Settle waits until the server has finished its background work.
-func (s *Server) Settle(ctx context.Context) error {
-	const interval = 200 * time.Millisecond
+// Settle waits until the server has been all but idle for an interval.
+func (s *Server) Settle(ctx context.Context, interval time.Duration) error {
 	last := -time.Hour
 	return Await(ctx, interval, func() (bool, error) {
 		before := last
 		last = s.CPU()
-		return last-before < interval/50, nil
+		return last-before < interval/20, nil
 	})
 }

@@ -1,0 +1,114 @@
+package load
+
+import (
+	"bytes"
+	"compress/gzip"
+	"net/http"
+	"net/http/httptest"
+	"path"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/configshield/configshield/bench/internal/corpus"
+)
+
+func gzipped(plain []byte) []byte {
+	var out bytes.Buffer
+	w := gzip.NewWriter(&out)
+	_, _ = w.Write(plain)
+	_ = w.Close()
+	return out.Bytes()
+}
+
+func serveConfigs(w http.ResponseWriter, r *http.Request) {
+	team, _ := corpus.Parse(path.Base(r.URL.Path))
+	body, etag := team.Config(0), `"`+strconv.Itoa(team.ID)+`"`
+	if r.Header.Get("If-None-Match") == etag {
+		w.WriteHeader(http.StatusNotModified)
+		return
+	}
+	if r.Header.Get("Accept-Encoding") != "" {
+		body = gzipped(body)
+		w.Header().Set("Content-Encoding", "gzip")
+	}
+	w.Header().Set("ETag", etag)
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	_, _ = w.Write(body)
+}
+
+func TestBothProtocolsCountWhatAServerSends(t *testing.T) {
+	for _, http2 := range []bool{false, true} {
+		server := httptest.NewUnstartedServer(http.HandlerFunc(serveConfigs))
+		endpoint := Endpoint{Addr: server.Listener.Addr().String()}
+		if server.EnableHTTP2 = http2; http2 {
+			server.StartTLS()
+			endpoint.TLS = server.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
+			endpoint.TLS.ServerName, endpoint.TLS.NextProtos = "127.0.0.1", []string{"h2"}
+		} else {
+			server.Start()
+		}
+		defer server.Close()
+		pool, err := endpoint.DialPool(2)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer pool.Close()
+
+		catalog, want := NewCatalog(corpus.Large, 3), map[Ask]int{}
+		for id := range catalog.Len() {
+			config := corpus.Team{Size: corpus.Large, ID: id}.Config(0)
+			want[Plain] += len(config)
+			want[Compressed] += len(gzipped(config))
+		}
+		for _, ask := range []Ask{Plain, Compressed, Conditional} {
+			var got Tally
+			if err := pool.Run(t.Context(), catalog, ask, Each(catalog.Len()), &got); err != nil {
+				t.Fatalf("HTTP/2 %t, %v: %v", http2, ask, err)
+			}
+			if len(got.Latencies) != catalog.Len() || got.BodyBytes != int64(want[ask]) || got.WireBytes <= got.BodyBytes {
+				t.Errorf("HTTP/2 %t, %v: got %+v, want %d bytes of bodies", http2, ask, got, want[ask])
+			}
+		}
+	}
+}
+
+func TestAWrongAnswerFailsEvenAfterARightOne(t *testing.T) {
+	catalog := NewCatalog(corpus.Small, 2)
+	right, other := corpus.Team{Size: corpus.Small}.Config(0), corpus.Team{Size: corpus.Small, ID: 1}.Config(0)
+	for ask, resp := range map[Ask]Response{Plain: {Status: 200, Body: right}, Compressed: {Status: 200, Encoding: "gzip", Body: gzipped(right)}} {
+		if err := catalog.Check(0, ask, &resp); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for name, c := range map[string]struct {
+		ask  Ask
+		resp Response
+	}{
+		"an error":              {Plain, Response{Status: 503, Body: right}},
+		"another team":          {Plain, Response{Status: 200, Body: other}},
+		"a cut body":            {Plain, Response{Status: 200, Body: right[:100]}},
+		"compressed, unasked":   {Plain, Response{Status: 200, Encoding: "gzip", Body: gzipped(right)}},
+		"not compressed":        {Compressed, Response{Status: 200, Body: right}},
+		"another team, packed":  {Compressed, Response{Status: 200, Encoding: "gzip", Body: gzipped(other)}},
+		"a mislabelled coding":  {Compressed, Response{Status: 200, Encoding: "br", Body: gzipped(right)}},
+		"an ignored validator":  {Conditional, Response{Status: 200, Body: right}},
+		"a 304 that has a body": {Conditional, Response{Status: 304, Body: right}},
+	} {
+		if catalog.Check(0, c.ask, &c.resp) == nil {
+			t.Errorf("%s passed", name)
+		}
+	}
+}
+
+func TestPercentilesAreSamplesByRank(t *testing.T) {
+	var d Durations
+	for i := range 200 {
+		d = append(d, time.Duration(200-i))
+	}
+	for p, want := range map[float64]time.Duration{0: 1, 50: 100, 99: 198, 100: 200} {
+		if got := d.Percentile(p); got != want {
+			t.Errorf("p%v is %d, want %d", p, got, want)
+		}
+	}
+}
