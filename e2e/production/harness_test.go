@@ -75,10 +75,10 @@ func serves(t *testing.T, n *testcaddy.Node, token, config, tier string) {
 	}
 }
 
-func awaitHealth(t *testing.T, n *testcaddy.Node, status string) {
+func awaitHealthy(t *testing.T, n *testcaddy.Node) {
 	t.Helper()
-	testenv.Eventually(t, "the node to be "+status, func() bool {
-		return call[wire.Health](t, n, http.MethodGet, "health", "").Status == status
+	testenv.Eventually(t, "the node to be healthy", func() bool {
+		return call[wire.Health](t, n, http.MethodGet, "health", "").Status == "ok"
 	})
 }
 

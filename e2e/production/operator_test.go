@@ -68,7 +68,7 @@ func TestStateRoutesFollowAnOutageOfRedis(t *testing.T) {
 	wantOutput(t, n, "shield status", 0, `is degraded`, `Redis is down`, `source +up`)
 	wantOutput(t, n, "shield doctor", 1, `failed +redis .*cannot be reached`, `ok +source`)
 	redis.Start()
-	awaitHealth(t, n, "ok")
+	awaitHealthy(t, n)
 }
 
 func TestDoctorNamesEachMisconfiguredPartUntilItIsMended(t *testing.T) {

@@ -328,8 +328,8 @@ func TestFailoverFailsNoRequestAndUndoesNoPublish(t *testing.T) {
 			t.Errorf("verify: %+v", result)
 		}
 		f.awaitEmptyOutbox()
-		awaitHealth(t, f.a, "ok")
-		awaitHealth(t, f.b, "ok")
+		awaitHealthy(t, f.a)
+		awaitHealthy(t, f.b)
 
 		master.Start()
 		testenv.Eventually(t, "the old master to rejoin", func() bool { return f.redis.ReplicaOf(replica) == master })

@@ -219,7 +219,7 @@ func TestAnOutageUnderLoadLogsAFewLines(t *testing.T) {
 	cdn.Recover()
 	redis.Start()
 	s3.Start()
-	awaitHealth(t, n, "ok")
+	awaitHealthy(t, n)
 	load.stop()
 
 	// Caddy logs each of the test's own calls to the admin endpoint.

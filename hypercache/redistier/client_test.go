@@ -83,7 +83,7 @@ func TestAHandshakeThatOutlastsTheTimeoutServesALaterCall(t *testing.T) {
 		}
 	})
 
-	tier, _ := connect(t, redistier.Options{URL: "rediss://" + slow.Addr().String(), CAFile: g.CAFile})
+	tier := connect(t, redistier.Options{URL: "rediss://" + slow.Addr().String(), CAFile: g.CAFile})
 	testenv.Eventually(t, "a read within its deadline", func() bool {
 		ctx, cancel := context.WithTimeout(t.Context(), hypercache.DefaultRedisTimeout)
 		defer cancel()

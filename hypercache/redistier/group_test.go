@@ -12,8 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/redistier"
 	"github.com/configshield/configshield/internal/testenv"
@@ -39,14 +37,14 @@ func optionsOf(g *testenv.RedisGroup) redistier.Options {
 	}
 }
 
-func connect(t *testing.T, opts redistier.Options) (*redistier.Tier, redis.UniversalClient) {
+func connect(t *testing.T, opts redistier.Options) *redistier.Tier {
 	t.Helper()
 	client, err := redistier.NewClient(opts)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = client.Close() })
-	return redistier.New(client, "p:"), client
+	return redistier.New(client, "p:")
 }
 
 // pulse waits for one that works, as a store's keeps trying.
@@ -91,7 +89,7 @@ func (l *listener) awaitMessage(t *testing.T, tier *redistier.Tier, message stri
 
 func TestTierOnClusterAndSentinel(t *testing.T) {
 	onBoth(t, func(t *testing.T, start starter) {
-		tier, _ := connect(t, optionsOf(start(t, testenv.Security{})))
+		tier := connect(t, optionsOf(start(t, testenv.Security{})))
 		tiertest.Run(t, tier)
 	})
 }
@@ -100,14 +98,14 @@ func TestTierWithTLSAndAUser(t *testing.T) {
 	onBoth(t, func(t *testing.T, start starter) {
 		// The nodes announce addresses, and the certificate has only a name.
 		g := start(t, testenv.Security{TLS: true, Host: "redis.test", Rules: "~p:* &p:* +@all", SentinelRules: "&* +@all"})
-		tier, _ := connect(t, optionsOf(g))
+		tier := connect(t, optionsOf(g))
 		tiertest.Run(t, tier)
 
 		otherName, otherAuthority := optionsOf(g), optionsOf(g)
 		otherName.URL = fmt.Sprintf("rediss://%s:%s@other.test", testenv.RedisUser, testenv.RedisPassword)
 		otherAuthority.CAFile = ""
 		for _, opts := range []redistier.Options{otherName, otherAuthority} {
-			tier, _ := connect(t, opts)
+			tier := connect(t, opts)
 			if _, err := tier.Get(t.Context(), "k"); !errors.As(err, new(*tls.CertificateVerificationError)) {
 				t.Errorf("a certificate that does not fit: %v", err)
 			}
@@ -118,7 +116,7 @@ func TestTierWithTLSAndAUser(t *testing.T) {
 func TestEverythingWorksWhileADeadMasterStaysAway(t *testing.T) {
 	onBoth(t, func(t *testing.T, start starter) {
 		g := start(t, testenv.Security{})
-		tier, _ := connect(t, optionsOf(g))
+		tier := connect(t, optionsOf(g))
 		var keys []string
 		for i := range 50 {
 			keys = append(keys, fmt.Sprintf("live/%02d", i))
@@ -161,11 +159,11 @@ func TestMessagesLeaveAReplacedMasterThatStillAnswers(t *testing.T) {
 			g.Servers[0].Client.ACLSetUser(t.Context(), "default", "-replicaof", "-slaveof", "-client|kill")
 		}
 		opts := optionsOf(g)
-		tier, _ := connect(t, opts)
+		tier := connect(t, opts)
 		l := listen(t, tier)
 		g.Replace(g.MasterOf("p:changes:0"))
 
-		other, _ := connect(t, opts)
+		other := connect(t, opts)
 		l.awaitMessage(t, other, "after")
 	})
 }
@@ -194,7 +192,7 @@ func TestASilentSentinelIsPassedOver(t *testing.T) {
 	g := testenv.StartSentinel(t, testenv.Security{TLS: true})
 	opts := optionsOf(g)
 	opts.Timeout, opts.Sentinels = 0, opts.Sentinels[:1] // it names the others
-	tier, _ := connect(t, opts)
+	tier := connect(t, opts)
 	pulse(t, tier)
 
 	g.Sentinels[0].Freeze()
@@ -207,7 +205,7 @@ func TestASilentSentinelIsPassedOver(t *testing.T) {
 func TestFlushOfAnyOneMasterChangesTheIncarnation(t *testing.T) {
 	t.Parallel()
 	g := testenv.StartCluster(t, testenv.Security{})
-	tier, _ := connect(t, optionsOf(g))
+	tier := connect(t, optionsOf(g))
 	for _, master := range g.Masters() {
 		before := pulse(t, tier)
 		if pulse(t, tier) != before {
@@ -225,7 +223,7 @@ func TestFlushOfAnyOneMasterChangesTheIncarnation(t *testing.T) {
 func TestKeysFollowTheirSlotToAnotherMaster(t *testing.T) {
 	t.Parallel()
 	g, ctx := testenv.StartCluster(t, testenv.Security{}), t.Context()
-	tier, _ := connect(t, optionsOf(g))
+	tier := connect(t, optionsOf(g))
 	if err := tier.Put(ctx, "k", tiertest.Item(1, "x")); err != nil {
 		t.Fatal(err)
 	}

@@ -134,8 +134,8 @@ func (t *Tier) Keys(ctx context.Context, prefix string) iter.Seq2[string, error]
 		}
 		for _, master := range masters {
 			keys := master.ScanType(ctx, 0, globEscaper.Replace(t.prefix+prefix)+"*", scanCount, "string").Iterator()
-			for keys.Next(ctx) {
-				if !yield(strings.TrimPrefix(keys.Val(), t.prefix), nil) {
+			for key := range keys.Vals(ctx) {
+				if !yield(strings.TrimPrefix(key, t.prefix), nil) {
 					return
 				}
 			}
