@@ -103,6 +103,10 @@ func (p *pass) needs(j job, asked int64) bool {
 }
 
 func (p *pass) fetchAndWrite(ctx context.Context, h *hold, j job) (result, error) {
+	if j.replay && p.redis.err != nil {
+		// The note would stay, and each round would cost the source another fetch.
+		return result{}, p.redis.err
+	}
 	if held := p.held(); !h.alone() && p.store.redis != nil || held == nil || held.unconfirmed {
 		// S3 may know of a publish, or of a team that a weak 404 must not remove.
 		p.lookBelow(ctx)

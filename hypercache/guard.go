@@ -42,7 +42,7 @@ type failure struct {
 	subject string
 }
 
-// notItsFault marks an error that says nothing about the callee's health.
+// notItsFault marks an error that is no reason to stop calling the callee.
 type notItsFault struct{ error }
 
 func (e notItsFault) Unwrap() error { return e.error }
@@ -159,6 +159,19 @@ func (t *tier) do(ctx context.Context, op string, fn func(context.Context) error
 	return t.try(ctx, op, "", fn)
 }
 
+// write is do for a change. One that is turned down at once costs nobody a
+// wait, and does not open the breaker: a full or read-only tier can still be read.
+func (t *tier) write(ctx context.Context, op string, fn func(context.Context) error) error {
+	return t.do(ctx, op, func(ctx context.Context) error {
+		start := time.Now()
+		err := fn(ctx)
+		if !isAnswer(err) && time.Since(start) < t.timeout/2 {
+			return notItsFault{err}
+		}
+		return err
+	})
+}
+
 func (t *tier) get(ctx context.Context, key string) (value []byte, err error) {
 	err = t.do(ctx, "get", func(ctx context.Context) (err error) {
 		value, err = t.backend.Get(ctx, key)
@@ -177,11 +190,11 @@ func (t *tier) getMany(ctx context.Context, keys []string, limit int) (values []
 }
 
 func (t *tier) put(ctx context.Context, key string, item Item) error {
-	return t.do(ctx, "put", func(ctx context.Context) error { return t.backend.Put(ctx, key, item) })
+	return t.write(ctx, "put", func(ctx context.Context) error { return t.backend.Put(ctx, key, item) })
 }
 
 func (t *tier) delete(ctx context.Context, key string) error {
-	return t.do(ctx, "delete", func(ctx context.Context) error { return t.backend.Delete(ctx, key) })
+	return t.write(ctx, "delete", func(ctx context.Context) error { return t.backend.Delete(ctx, key) })
 }
 
 // probeTiers finds out when a failing tier is back. Redis has its pulse.

@@ -92,7 +92,7 @@ func (p *pass) askRedis(ctx context.Context, h *hold, r rank) bool {
 		lease.Term = 2*s.opts.S3Timeout + 4*s.opts.RedisTimeout
 	}
 	var grant Grant
-	err := s.redis.do(ctx, "acquire", func(ctx context.Context) (err error) {
+	err := s.redis.write(ctx, "acquire", func(ctx context.Context) (err error) {
 		if grant, err = s.opts.Redis.Acquire(ctx, p.live, lease); err != nil {
 			s.stray(p.live, lease.Token)
 		}
@@ -161,7 +161,7 @@ func (s *Store) freeStrays(ctx context.Context) {
 }
 
 func (p *pass) commit(ctx context.Context, write Write) error {
-	return p.store.redis.do(ctx, "commit", func(ctx context.Context) error {
+	return p.store.redis.write(ctx, "commit", func(ctx context.Context) error {
 		return p.store.opts.Redis.Commit(ctx, p.live, write)
 	})
 }

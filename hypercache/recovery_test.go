@@ -190,3 +190,39 @@ func TestLeaseLeftByALostCallIsFreedWithoutWaitingForItsTerm(t *testing.T) {
 		testenv.Eventually(t, "the lease to be freed", func() bool { return len(f.redis.Client.Keys(t.Context(), "p:lease:*").Val()) == 0 })
 	}
 }
+
+func TestTierThatRefusesWritesIsStillRead(t *testing.T) {
+	f := &fleet{t: t, redis: testenv.StartRedis(t)}
+	f.node().set("a", "v1")
+	must(f.redis.Client.ConfigSet(t.Context(), "maxmemory", "1").Result())(t)
+	n := f.node()
+	for range 20 {
+		if _, err := n.Set(t.Context(), "b", []byte("v1")); err == nil {
+			t.Fatal("the publish was acknowledged")
+		}
+	}
+	n.wantFrom("a", "v1", hypercache.FromRedis)
+}
+
+// fullRedis answers, but grants no lease.
+type fullRedis struct {
+	hypercache.Coordinator
+	asked atomic.Int32
+}
+
+func (f *fullRedis) Acquire(context.Context, string, hypercache.Lease) (hypercache.Grant, error) {
+	f.asked.Add(1)
+	return hypercache.Grant{}, errDown
+}
+
+func TestRefreshThatCannotReachTheFleetIsNotFetchedAgainAndAgain(t *testing.T) {
+	f := &fleet{t: t, origin: newOrigin("a", "v1"), redis: testenv.StartRedis(t)}
+	opts := f.options()
+	full := &fullRedis{Coordinator: opts.Redis}
+	opts.Redis = full
+	start(t, opts).refresh("a")
+	testenv.Eventually(t, "two replays", func() bool { return full.asked.Load() >= 3 })
+	if got := f.origin.count("a"); got != 1 {
+		t.Errorf("%d fetches", got)
+	}
+}
