@@ -113,6 +113,9 @@ func (b *bench) hot(ctx context.Context) error {
 	b.worst("Over the ceiling", results, report.AtLeast(0.95), rateOver(ceiling))
 	b.worst("Over `respond`", results, report.Above(1), rateOver(respond))
 	b.againstPeers("One team", results)
+	if b.against != "" {
+		b.worst("Over the other build", results, report.AtLeast(1), rateOver(against))
+	}
 	b.tabulate(names, results, f.servers)
 	b.Plot = plot("Requests per CPU-second, one hot team (more is better)", results)
 	return nil
@@ -151,8 +154,9 @@ func (b *bench) worst(what string, results []result, bound report.Bound, m measu
 	if len(results) == 0 {
 		return
 	}
-	lowest, met := results[0], 0
+	lowest, met, sum := results[0], 0, 0.0
 	for _, r := range results {
+		sum += m(r)
 		if m(r) < m(lowest) {
 			lowest = r
 		}
@@ -160,5 +164,6 @@ func (b *bench) worst(what string, results []result, bound report.Bound, m measu
 			met++
 		}
 	}
-	b.Target(fmt.Sprintf("%s: worst row (%v); %d of %d rows meet it", what, lowest.row, met, len(results)), m(lowest), bound)
+	what = fmt.Sprintf("%s: worst row (%v); %d of %d rows meet it; mean %.3g", what, lowest.row, met, len(results), sum/float64(len(results)))
+	b.Target(what, m(lowest), bound)
 }

@@ -127,7 +127,7 @@ func run(opts options, chosen []suite) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	defer stop()
 	var all report.Section
-	var failures []error
+	var failed []string
 	for _, s := range chosen {
 		log.Printf("running %s", s.name)
 		section, err := s.measure(ctx, opts)
@@ -142,13 +142,17 @@ func run(opts options, chosen []suite) error {
 			err = write(s.name, section)
 		}
 		if err != nil {
-			failures = append(failures, fmt.Errorf("%s: %w", s.name, err))
+			log.Printf("%s failed: %v", s.name, err)
+			failed = append(failed, s.name)
 		}
 	}
 	if len(chosen) > 1 {
 		fmt.Printf("## all targets\n\n%s", all.Markdown())
 	}
-	return errors.Join(failures...)
+	if len(failed) > 0 {
+		return fmt.Errorf("these suites failed: %s", strings.Join(failed, " "))
+	}
+	return nil
 }
 
 func (s suite) measure(ctx context.Context, opts options) (*report.Section, error) {
@@ -174,7 +178,10 @@ func (s suite) measure(ctx context.Context, opts options) (*report.Section, erro
 		}
 	}
 	b := &bench{options: opts, rig: r, Section: new(report.Section)}
-	return b.Section, s.run(b, ctx)
+	if err := s.run(b, ctx); err != nil {
+		return nil, fmt.Errorf("%w%s", err, r.Logs())
+	}
+	return b.Section, nil
 }
 
 func write(name string, section *report.Section) error {

@@ -149,7 +149,7 @@ func send(ctx context.Context, to load.Endpoint, n int, catalog *load.Catalog, a
 // fill asks for every team in both encodings.
 func fill(ctx context.Context, s *rig.Server, catalog *load.Catalog) error {
 	for _, ask := range []load.Ask{load.Plain, load.Compressed} {
-		if _, err := send(ctx, s.HTTP1, connections, catalog, ask, load.Each(catalog.Len())); err != nil {
+		if _, err := send(ctx, s.HTTP1, 16, catalog, ask, load.Each(catalog.Len())); err != nil {
 			return err
 		}
 	}

@@ -200,8 +200,10 @@ func TestAPeerThatNeverReadsCostsBoundedMemoryAndTimesOut(t *testing.T) {
 		start, taken := time.Now(), 0
 		_ = server.SetWriteDeadline(start.Add(time.Second))
 		var err error
-		for n := 0; err == nil && taken <= maxHeld; taken += n {
+		for err == nil && taken <= maxHeld {
+			var n int
 			n, err = server.Write(make([]byte, 1000))
+			taken += n
 		}
 		if !errors.Is(err, os.ErrDeadlineExceeded) || taken > maxHeld {
 			t.Errorf("took %d bytes: %v", taken, err)

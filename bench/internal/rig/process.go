@@ -58,10 +58,21 @@ func (r *Rig) start(s *Server, addr string, env []string, args ...string) error 
 		return err == nil && conn.Close() == nil, nil
 	})
 	if err != nil {
-		output, _ := os.ReadFile(log.Name())
-		return fmt.Errorf("starting %s: %w\n%s", name, err, output)
+		return fmt.Errorf("starting %s: %w", name, err)
 	}
 	return nil
+}
+
+// Logs returns the end of each server's log, which Close removes.
+func (r *Rig) Logs() (text string) {
+	const shown = 1000
+	paths, _ := filepath.Glob(filepath.Join(r.dir, "*", "*.log"))
+	for _, path := range paths {
+		if log, _ := os.ReadFile(path); len(log) > 0 {
+			text += fmt.Sprintf("\n\nthe end of %s:\n%s", filepath.Base(path), log[max(0, len(log)-shown):])
+		}
+	}
+	return text
 }
 
 // Await calls done at an interval until it says so or fails, for a minute at most.
