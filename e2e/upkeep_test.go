@@ -76,9 +76,9 @@ func (db database) start(oldNew ...string) *testcaddy.Node {
 
 // startWith is start with more lines in the shield's block. Nothing is found
 // by revalidation.
-func (db database) startWith(lines string, oldNew ...string) *testcaddy.Node {
+func (db database) startWith(lines string) *testcaddy.Node {
 	db.t.Helper()
-	return db.start(append(oldNew, "config_shield {", "config_shield {\nrevalidate 1h\n"+lines)...)
+	return db.start("config_shield {", "config_shield {\nrevalidate 1h\n"+lines)
 }
 
 func TestCommitIsLiveAndARollbackNever(t *testing.T) {
@@ -327,7 +327,7 @@ func TestRestartedNodeIsReadyOnceItsHottestKeysAreBack(t *testing.T) {
 
 func TestFloodOfMadeUpTokensStarvesNoRealTeam(t *testing.T) {
 	db := startDatabase(t)
-	db.addTeams(1000)
+	db.addTeams(10_000)
 	n := db.startWith("unknown_rate 1")
 	var (
 		done            atomic.Bool
@@ -353,8 +353,12 @@ func TestFloodOfMadeUpTokensStarvesNoRealTeam(t *testing.T) {
 		id++
 		return n.Config(fmt.Sprint("phc_", id))
 	}
+	inARow := 0
 	n.Await("the listing", func() bool {
-		return cold().Status == http.StatusOK && cold().Status == http.StatusOK && cold().Status == http.StatusOK
+		if inARow++; cold().Status != http.StatusOK {
+			inARow = 0
+		}
+		return inARow == 3
 	})
 	for range 50 {
 		wantTier(t, cold(), "source")
