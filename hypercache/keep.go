@@ -62,8 +62,10 @@ func (p *pass) settle(ctx context.Context, e, held *entry, made bool) error {
 		}
 	}
 	if (resident || held != nil) && !e.saved.Load() {
+		// A first load replaces nothing, so its reader need not wait for a sync.
+		first := !e.Published && (held == nil || held.State == envelope.Missing)
 		// The entry is still good without the disk; the guard has logged it.
-		_ = p.save(ctx, e, made)
+		_ = p.save(ctx, e, made && !first)
 	}
 	e.staleAt = s.clock.uptimeAt(max(p.standsUntil(&e.Record), e.Checked+p.timing.Revalidate.Microseconds()))
 	p.slot.latest = e

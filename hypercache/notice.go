@@ -40,7 +40,10 @@ func (s *Store) catchUpWhenBehind(ctx context.Context) {
 			check(id.c, id.key)
 		}
 		if s.disk != nil {
-			for tierKey := range s.disk.backend.Keys(ctx, LivePrefix) {
+			for tierKey, err := range s.disk.backend.Keys(ctx, LivePrefix) {
+				if err != nil {
+					break // the rest are due when they are next read
+				}
 				if c, key := s.Resolve(tierKey); c != nil {
 					check(c, key)
 				}

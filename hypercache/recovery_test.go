@@ -16,6 +16,7 @@ import (
 type flakyTier struct {
 	hypercache.Tier
 	unreadable, unwritable atomic.Bool
+	syncs                  atomic.Int32
 }
 
 func (f *flakyTier) Get(ctx context.Context, key string) ([]byte, error) {
@@ -28,6 +29,9 @@ func (f *flakyTier) Get(ctx context.Context, key string) ([]byte, error) {
 func (f *flakyTier) Put(ctx context.Context, key string, item hypercache.Item) error {
 	if f.unwritable.Load() {
 		return errDown
+	}
+	if item.Durable {
+		f.syncs.Add(1)
 	}
 	return f.Tier.Put(ctx, key, item)
 }
@@ -224,5 +228,21 @@ func TestRefreshThatCannotReachTheFleetIsNotFetchedAgainAndAgain(t *testing.T) {
 	testenv.Eventually(t, "two replays", func() bool { return full.asked.Load() >= 3 })
 	if got := f.origin.count("a"); got != 1 {
 		t.Errorf("%d fetches", got)
+	}
+}
+
+func TestWithoutRedisOnlyAChangeWaitsForTheDiskToSync(t *testing.T) {
+	f := &fleet{t: t, origin: newOrigin("a", "v1"), redis: testenv.StartRedis(t)}
+	opts, own := f.options(), &flakyTier{Tier: disk(t)}
+	opts.Redis, opts.Disk = &fullRedis{Coordinator: opts.Redis}, own
+	n := start(t, opts)
+	n.want("a", "v1")
+	if got := own.syncs.Load(); got != 0 {
+		t.Errorf("a first load made %d syncs", got)
+	}
+	f.origin.set("a", "v2")
+	n.refresh("a")
+	if got := own.syncs.Load(); got != 2 {
+		t.Errorf("a change made %d syncs, want one for the note and one for the document", got)
 	}
 }

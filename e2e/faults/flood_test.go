@@ -198,12 +198,15 @@ func TestFloodWithNoSourceEvictsNoTeamAndStoresNothing(t *testing.T) {
 // asks as fast as it is answered, and the kernel shares the cores out. The
 // three take turns, so that all see the same machine.
 func BenchmarkHitsInAFlood(b *testing.B) {
-	const hitters, turn = 16, 200 * time.Millisecond
+	const hitters, turn = 16, 500 * time.Millisecond
 	for _, others := range []int{4, 8, 16} {
 		b.Run(fmt.Sprint("connections=", others), func(b *testing.B) {
 			origin, redis, s3 := testcaddy.StartOrigin(b), testenv.StartRedis(b), testenv.StartS3(b)
 			origin.SetConfig("phc_hot", teamBody("phc_hot"))
-			n := testcaddy.Start(b, testcaddy.Config{Shield: origin.Source() + testcaddy.Redis(redis.URL) + testcaddy.S3(s3)})
+			// The budget fills during all three turns and is spent in one.
+			n := testcaddy.Start(b, testcaddy.Config{
+				Shield: origin.Source() + testcaddy.Redis(redis.URL) + testcaddy.S3(s3) + fmt.Sprint("unknown_rate ", unknownRate/3),
+			})
 			callers := make([]*caller, hitters+others)
 			for i := range callers {
 				callers[i] = dial(b, n.URL)

@@ -228,7 +228,7 @@ func openStream(ctx context.Context, tb testing.TB, n *testcaddy.Node) testcaddy
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, n.URL+"/remote_config/phc_a/events", nil)
 	check(tb, err)
 	req.Close = true
-	resp, err := http.DefaultClient.Do(req) //nolint:bodyclose // the stream stays open until ctx ends
+	resp, err := http.DefaultClient.Do(req)
 	check(tb, err)
 	context.AfterFunc(ctx, func() { _ = resp.Body.Close() })
 	lines := bufio.NewScanner(resp.Body)
