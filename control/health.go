@@ -80,6 +80,11 @@ func storeFaults(status hypercache.Status) []wire.Fault {
 		faults = append(faults, wire.Fault{Part: "source",
 			Detail: "The source answers 404 for known teams and has found none since, so it may be misconfigured or failing. Their documents are still served. If a team was really deleted, refresh it."})
 	}
+	if bad := status.Rejected; len(bad) > 0 {
+		faults = append(faults, wire.Fault{Part: "documents", Since: bad[0].Since,
+			Detail: fmt.Sprintf("The source has bad documents, whose last good copies are served: %d. The first is %s/%s (%v).",
+				len(bad), bad[0].Document, bad[0].Key, bad[0].Err)})
+	}
 	if status.Unfinished > 0 {
 		faults = append(faults, wire.Fault{Part: "backlog",
 			Detail: fmt.Sprintf("Refreshes, copies or purges wait for something to come back, and are retried. Keys waiting: %d.", status.Unfinished)})

@@ -83,6 +83,7 @@ func Register(store *hypercache.Store, opts Options) (*Handler, error) {
 			Size:      (*reply.Body).Size,
 			Private:   true,
 			Dedicated: true,
+			Vouched:   true,
 		})
 		if err != nil {
 			return nil, err

@@ -45,6 +45,17 @@ func (c *Cache[T]) GetWithSource(ctx context.Context, key string) (T, Info, erro
 	return c.answer(key, info, err, false)
 }
 
+// Peek is GetWithSource for a caller that cannot wait. Where memory has no
+// answer it reports false, and starts no load.
+func (c *Cache[T]) Peek(key string) (_ Result[T], ok bool) {
+	info, ok := c.hit(key)
+	if !ok {
+		return Result[T]{}, false
+	}
+	value, info, err := c.answer(key, info, nil, false)
+	return Result[T]{value, info, err}, true
+}
+
 // GetIfNoneMatch is GetWithSource, but returns [ErrNotModified] and no value
 // if the document's ETag is among those that etags lists.
 func (c *Cache[T]) GetIfNoneMatch(ctx context.Context, key, etags string) (T, Info, error) {
@@ -56,7 +67,7 @@ func (c *Cache[T]) GetIfNoneMatch(ctx context.Context, key, etags string) (T, In
 	return value, info, err
 }
 
-// A Result is the answer for one key of a batch.
+// A Result is the answer for one key.
 type Result[T any] struct {
 	Value T
 	Info  Info
@@ -80,6 +91,9 @@ func (c *Cache[T]) answer(key string, info Info, err error, batch bool) (value T
 	case info.entry.State != envelope.Document:
 		err = ErrNotFound
 	default:
+		if !batch {
+			info.entry.reads.count()
+		}
 		value, _ = info.entry.value.(T) // fails only for a nil interface, which is the zero T
 	}
 	if c.store.opts.Observer != nil {
@@ -101,5 +115,5 @@ func (c *Collection) hit(key string) (Info, bool) {
 			return Info{}, false
 		}
 	}
-	return Info{Stale: now >= e.staleAt, entry: e}, true
+	return Info{Stale: e.stale(now), entry: e}, true
 }

@@ -36,7 +36,7 @@ type Collection struct {
 	decode    func(key string, body []byte) (value any, size int, err error)
 	valueType reflect.Type
 
-	private, localMisses, dedicated bool
+	private, localMisses, dedicated, vouched bool
 	// internal collections hold the store's own state.
 	internal bool
 	// ownBudget is set for unbounded kinds.
@@ -86,6 +86,7 @@ func register[T any](s *Store, kind Kind[T], internal bool) (*Cache[T], error) {
 		private:     kind.Private,
 		localMisses: kind.LocalMisses,
 		dedicated:   kind.Dedicated && s.dedicated != nil,
+		vouched:     kind.Vouched,
 		internal:    internal,
 	}
 	if c.validKey == nil {
@@ -131,6 +132,10 @@ func (c *Collection) Timing() Timing { return c.timing }
 
 // HasSource reports whether documents can be fetched, not only published.
 func (c *Collection) HasSource() bool { return c.source != nil }
+
+// Renewable reports whether documents that nobody reads are worth fetching
+// again before they expire.
+func (c *Collection) Renewable() bool { return c.source != nil && c.ownBudget == nil }
 
 func (c *Collection) schema() uint16 { return uint16(len(c.migrations)) }
 

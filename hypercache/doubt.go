@@ -6,6 +6,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/configshield/configshield/internal/envelope"
 )
 
 const (
@@ -30,11 +32,19 @@ func (w *witnesses) saw(key string) {
 	w.lastFound, w.failedAt = key, time.Time{}
 }
 
-// doubt returns prior with the source's weak 404 noted.
+// doubt returns the latest known document with the source's weak 404 noted.
 func (p *pass) doubt(prior *entry, now int64) *entry {
+	latest := prior.Record
+	if r := p.rival; prior.Local && r != nil && r.State != envelope.Missing && r.Written > prior.Written {
+		// The fleet has moved on since this node fetched alone, and a 404 is no
+		// reason to take it back.
+		if latest = *r; r.State != envelope.Document {
+			return &entry{Record: envelope.Record{State: envelope.Removed}}
+		}
+	}
 	p.store.doubting.Store(true)
-	next := &entry{Record: prior.Record}
-	next.Doubted, next.Published = cmp.Or(prior.Doubted, now), false
+	next := &entry{Record: latest}
+	next.Doubted, next.Published = cmp.Or(latest.Doubted, now), false
 	return next
 }
 

@@ -19,8 +19,10 @@ type entry struct {
 	// epoch is the store's when due was worked out.
 	epoch atomic.Uint32
 	// saved is set once the disk has this revision.
-	saved   atomic.Bool
-	staleAt time.Duration
+	saved atomic.Bool
+	// staleAt is the uptime from which answers are marked as stale.
+	staleAt atomic.Int64
+	reads   popularity
 
 	// value is the decoded body, if ready.
 	value any
@@ -52,6 +54,8 @@ func (e *entry) etag() string {
 	return etagOf(&e.Record)
 }
 
+func (e *entry) stale(uptime time.Duration) bool { return int64(uptime) >= e.staleAt.Load() }
+
 func (e *entry) isDocument() bool { return e != nil && e.State == envelope.Document }
 
 func (e *entry) matches(etags string) bool { return e.isDocument() && etag.Match(etags, e.etag()) }
@@ -69,6 +73,9 @@ func (e *entry) supersedes(held *entry) bool {
 	switch {
 	case held == nil:
 		return true
+	case e.State == envelope.Missing && held.isDocument():
+		// Whoever wrote e never saw the document, so had no cause to doubt a 404.
+		return false
 	case held.Local && !e.Local:
 		// Revisions do not say which came first. A publish stands; otherwise
 		// only the source can settle a difference.

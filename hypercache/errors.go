@@ -15,6 +15,11 @@ var (
 	// document until there is other evidence.
 	ErrMaybeGone = fmt.Errorf("%w, or the source is failing", ErrNotFound)
 
+	// ErrRefused is for a source to wrap when it was reached and turned this one
+	// request down, as with an HTTP 403. That is a failure of the source only if
+	// the document is known.
+	ErrRefused = errors.New("refused")
+
 	// ErrUnavailable means that the answer is unknown, or that a change could
 	// not be made durable. Trying again later may work.
 	ErrUnavailable = errors.New("unavailable")

@@ -134,7 +134,8 @@ func (p *pass) fetchAndWrite(ctx context.Context, h *hold, j job) (result, error
 		p.witnesses.saw(p.id.key)
 		p.store.doubting.Store(false)
 	case errors.Is(err, ErrMaybeGone) && known && prior.isDocument() && !j.believe && !p.doubtedTooLong(prior):
-		next, r.doubted = p.doubt(prior, h.began), true
+		next = p.doubt(prior, h.began)
+		r.doubted = next.isDocument()
 	case errors.Is(err, ErrNotFound) && (known || prior.isDocument() || p.rival != nil && p.rival.State == envelope.Document):
 		next = &entry{Record: envelope.Record{State: envelope.Removed}}
 	case errors.Is(err, ErrNotFound):
@@ -154,19 +155,10 @@ func (p *pass) fetchAndWrite(ctx context.Context, h *hold, j job) (result, error
 	return r, err
 }
 
-// ask fetches the document and checks it. A copy that the source confirms
-// comes back as a new entry with the same body.
-func (p *pass) ask(ctx context.Context, j job, prior *entry) (*entry, error) {
-	s, key := p.store, p.id.key
-	var validator string
-	if prior.isDocument() && !j.announces() && !j.rewrite && prior.Source == s.sourceID &&
-		!s.versions.Load().outdates(p.name, key, prior.Version) {
-		validator = prior.Validator
-	}
-	record, err := p.fetch(ctx, key, validator, j.announces() && !j.replay)
-	if errors.Is(err, ErrNotModified) {
-		record, err = envelope.Record{Body: prior.Body, Hash: prior.Hash, Validator: validator}, nil
-	}
+// ask fetches the document and checks it.
+func (p *pass) ask(ctx context.Context, j job, prior *entry) (_ *entry, err error) {
+	defer func() { p.judged(p.id.key, err) }()
+	record, err := p.fetch(ctx, p.id.key, prior, j)
 	if err != nil {
 		return nil, err
 	}
@@ -174,44 +166,55 @@ func (p *pass) ask(ctx context.Context, j job, prior *entry) (*entry, error) {
 	e.borrow(prior)
 	// Only a body that decodes may reach the tiers. A bulk job that leaves
 	// memory alone is spared that if Normalize has checked it.
-	if p.eager || p.normalize == nil || prior != nil {
-		if err := p.prepare(key, e); err != nil {
-			p.complain("the source has a bad document; keeping the last good one", key, err)
-			return nil, err
-		}
+	if p.eager || p.normalize == nil || p.store.memory.peek(p.id) != nil {
+		err = p.prepare(p.id.key, e)
 	}
-	return e, nil
+	return e, err
 }
 
-// fetch is one call to the source. An urgent one ignores the breaker: whoever
-// announced a change knows better that the source is up.
-func (c *Collection) fetch(ctx context.Context, key, validator string, urgent bool) (envelope.Record, error) {
+// fetch is one call to the source. A copy that the source confirms comes back
+// with prior's body. Whoever announces a change knows better than the breaker
+// that the source is up.
+func (c *Collection) fetch(ctx context.Context, key string, prior *entry, j job) (envelope.Record, error) {
 	s := c.store
+	req := Request{Document: c.name, Key: key, MaxSize: s.opts.MaxDocument}
+	if prior.isDocument() && prior.Source == s.sourceID {
+		req.Cached = prior.Validator
+		if !j.announces() && !j.rewrite && !s.versions.Load().outdates(c.name, key, prior.Version) {
+			req.Validator = prior.Validator
+		}
+	}
 	call := s.source.try
-	if urgent {
+	if j.announces() && !j.replay {
 		call = s.source.call
 	}
 	var response Response
 	err := call(ctx, "fetch", c.name+"/"+key, func(ctx context.Context) (err error) {
 		start := time.Now()
-		response, err = fetchWithin(ctx, c.source, Request{Document: c.name, Key: key, Validator: validator, MaxSize: s.opts.MaxDocument})
-		if errors.Is(err, ErrNotModified) && validator == "" {
+		response, err = fetchWithin(ctx, c.source, req)
+		switch {
+		case errors.Is(err, ErrNotModified) && req.Validator == "":
 			err = errors.New(`answered "not modified" to an unconditional request`)
+		case errors.Is(err, ErrRefused) && !errors.Is(err, ErrNotFound) && j.cause == CauseLoad && !prior.isDocument():
+			// Anybody can make up a key, and must not open the breaker with it.
+			c.complain("the source refused a key that is not known", key, err)
+			err = fmt.Errorf("%w: %w", ErrDenied, err)
 		}
 		c.emit(Event{Op: OpFetch, Key: key, Duration: time.Since(start), Err: err})
 		return err
 	})
-	var record envelope.Record
-	if err == nil {
-		if record, err = c.document(key, response.Body); err != nil && response.Location != "" {
-			err = fmt.Errorf("%s: %w", response.Location, err)
-		}
-		if len(response.Validator) <= envelope.MaxValidator {
-			record.Validator = response.Validator
-		}
+	if errors.Is(err, ErrNotModified) {
+		return envelope.Record{Body: prior.Body, Hash: prior.Hash, Validator: req.Validator}, nil
 	}
-	if errors.Is(err, ErrInvalidDocument) {
-		c.complain("the source has a bad document; keeping the last good one", key, err)
+	if err != nil {
+		return envelope.Record{}, err
+	}
+	record, err := c.document(key, response.Body)
+	if err != nil && response.Location != "" {
+		err = fmt.Errorf("%s: %w", response.Location, err)
+	}
+	if len(response.Validator) <= envelope.MaxValidator {
+		record.Validator = response.Validator
 	}
 	return record, err
 }

@@ -359,3 +359,59 @@ func TestOlderReleaseServesBesideANewerOneWithoutTouchingItsValues(t *testing.T)
 	newer.refresh("a")
 	older.eventually("a", "v2")
 }
+
+func TestColdNodesWeakNotFoundRemovesNoKnownTeam(t *testing.T) {
+	f := redisFleet(t, newOrigin("a", "v1"))
+	warm, cold := f.node(), f.node()
+	warm.want("a", "v1")
+	f.origin.fail(hypercache.ErrMaybeGone)
+	f.redis.Client.FlushAll(t.Context())
+	cold.want("a", "404")
+	must(warm.Warm(t.Context(), "a"))(t)
+	warm.want("a", "v1")
+	testenv.Eventually(t, "the cold node to get it back", func() bool {
+		warm.want("a", "v1")
+		return cold.read("a") == "v1"
+	})
+}
+
+func TestCopyFetchedAloneDoesNotReviveATeam(t *testing.T) {
+	f := redisFleet(t, newOrigin("a", "v1"))
+	f.origin.absent = hypercache.ErrMaybeGone
+	opts := f.options()
+	f.redis.Stop()
+	alone := start(t, opts)
+	alone.want("a", "v1")
+	alone.store.Close()
+
+	f.redis.Start()
+	operator := f.node()
+	operator.refresh("a")
+	f.origin.remove("a")
+	operator.refresh("a")
+	back := start(t, opts)
+	back.eventually("a", "404")
+	f.node().want("a", "404")
+}
+
+func TestNewNodePurgesWhatChangedWhileNoneWatched(t *testing.T) {
+	f := redisFleet(t, newOrigin("a", "v1"))
+	old := f.node()
+	old.want("a", "v1")
+	old.store.Close()
+	f.origin.set("a", "v2")
+	opts := f.options()
+	opts.Source = watched{origin: f.origin}
+	start(t, opts)
+	testenv.Eventually(t, "the purge", func() bool { return f.purges.count() == 1 })
+}
+
+func TestReaderDoesNotWaitOutOneStalledNodeAfterAnother(t *testing.T) {
+	f := redisFleet(t, newOrigin("a", "v1"))
+	must(redisTier(t, f.redis, "p:").Acquire(t.Context(), liveKey, hypercache.Lease{Token: "others", Term: time.Hour}))(t)
+	opts := f.options()
+	opts.SourceTimeout = 50 * time.Millisecond
+	if _, err := start(t, opts).Get(t.Context(), "a"); err == nil || !strings.Contains(err.Error(), "another node's fetch") {
+		t.Error(err)
+	}
+}

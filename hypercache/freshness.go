@@ -94,11 +94,19 @@ func (c *Collection) jitter(key string, r *envelope.Record) int64 {
 	return int64((h.Sum64() ^ uint64(r.Checked)*0x9e3779b97f4a7c15) % uint64(span+1))
 }
 
-// plan sets when a read must next look at e.
+// plan sets when a read must next look at e, and from when it is stale.
 func (c *Collection) plan(key string, e *entry) {
 	s := c.store
 	e.epoch.Store(s.epoch.Load())
-	due := min(c.fetchDue(key, e), c.expiry(&e.Record), s.clock.now()+c.timing.Revalidate.Microseconds())
+	due := c.fetchDue(key, e)
+	// What is due for a cause other than its age is stale at once, so that a CDN
+	// which was just purged does not keep it for long.
+	var staleAt int64
+	if due != 0 {
+		staleAt = max(due, e.Checked+c.timing.Revalidate.Microseconds())
+	}
+	e.staleAt.Store(int64(s.clock.uptimeAt(staleAt)))
+	due = min(due, c.expiry(&e.Record), s.clock.now()+c.timing.Revalidate.Microseconds())
 	if !c.answers(e) {
 		due = 0
 	}

@@ -89,7 +89,7 @@ func (c *Collection) SourceETag(ctx context.Context, key string) (string, error)
 	if c.source == nil {
 		return "", ErrNoSource
 	}
-	record, err := c.fetch(ctx, key, "", false)
+	record, err := c.fetch(ctx, key, nil, job{})
 	if err != nil {
 		return "", err
 	}
@@ -112,27 +112,15 @@ func (s *Store) Evict(scope Change) (evicted int) {
 	return evicted
 }
 
-// Hottest returns up to n of the documents in memory, roughly the most read
-// first.
-func (s *Store) Hottest(n int) []Change {
-	var hottest []Change
-	for e := range s.memory.documents.Hottest() {
-		if len(hottest) >= n {
-			break
-		}
-		if !e.Key.c.internal {
-			hottest = append(hottest, Change{e.Key.c.name, e.Key.key})
-		}
-	}
-	return hottest
-}
-
 // Status is a store's state, as known without I/O.
 type Status struct {
 	Dependencies []Dependency
 	// Doubting means that the source answers "not found" for known documents
 	// and has found none since. They are still served.
 	Doubting bool
+	// Rejected lists up to 100 documents that were bad when this node last
+	// fetched them, oldest first.
+	Rejected []Rejection
 	// Unfinished counts the keys whose refresh, copy or purge waits for
 	// something to come back.
 	Unfinished int
@@ -156,6 +144,7 @@ type Dependency struct {
 func (s *Store) Status() Status {
 	status := Status{
 		Doubting:    s.doubting.Load(),
+		Rejected:    s.rejected.list(),
 		Unfinished:  s.notes.count(),
 		Documents:   s.memory.documents.EstimatedSize(),
 		Misses:      s.memory.misses.EstimatedSize(),

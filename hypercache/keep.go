@@ -40,6 +40,9 @@ func (p *pass) keep(ctx context.Context, e *entry, made bool) (kept bool, err er
 		if held != nil {
 			// A load that is about to return the old entry must get no new waiters.
 			p.flights.Forget(p.id.key)
+			if !e.unconfirmed {
+				p.store.rejected.forget(Change{p.name, p.id.key})
+			}
 		}
 		sl.wake()
 		if p.affects != nil && held != nil {
@@ -61,13 +64,15 @@ func (p *pass) settle(ctx context.Context, e, held *entry, made bool) error {
 			return err
 		}
 	}
-	if (resident || held != nil) && !e.saved.Load() {
+	if (resident || held != nil && held.saved.Load()) && !e.saved.Load() {
 		// A first load replaces nothing, so its reader need not wait for a sync.
 		first := !e.Published && (held == nil || held.State == envelope.Missing)
 		// The entry is still good without the disk; the guard has logged it.
 		_ = p.save(ctx, e, made && !first)
 	}
-	e.staleAt = s.clock.uptimeAt(max(p.standsUntil(&e.Record), e.Checked+p.timing.Revalidate.Microseconds()))
+	if held != nil {
+		e.reads.Store(held.reads.Load())
+	}
 	p.slot.latest = e
 	if resident {
 		p.plan(p.id.key, e)
@@ -170,6 +175,7 @@ func (e *entry) clone() *entry {
 	c := &entry{Record: e.Record, unconfirmed: e.unconfirmed}
 	c.borrow(e)
 	c.saved.Store(e.saved.Load())
+	c.reads.Store(e.reads.Load())
 	return c
 }
 

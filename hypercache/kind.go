@@ -67,6 +67,9 @@ type Kind[T any] struct {
 	LocalMisses bool
 	// Dedicated kinds are also kept in [Options.DedicatedRedis].
 	Dedicated bool
+	// Vouched kinds are read only for callers who have proved that the key is
+	// real, so their lookups are not rationed.
+	Vouched bool
 	// Unbounded kinds have keys that callers can make up and still find, such
 	// as host names under a wildcard. They get a lookup budget of their own,
 	// which every lookup of an unseen key spends.

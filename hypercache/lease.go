@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"time"
 )
 
@@ -56,6 +57,7 @@ func (p *pass) acquire(ctx context.Context, r rank, wait bool, needed func(asked
 	}
 	h := &hold{ctx: turnCtx, turn: t}
 	var asked int64
+	start := time.Now()
 	for poll := firstPoll; ; poll = min(2*poll, lastPoll) {
 		granted := true
 		if s.redis == nil {
@@ -73,6 +75,9 @@ func (p *pass) acquire(ctx context.Context, r rank, wait bool, needed func(asked
 			return h, nil
 		case !wait:
 			err = errBusy
+		case r == rankLoad && time.Since(start) > s.opts.SourceTimeout+4*lastPoll:
+			// One holder after another has had its turn and found nothing.
+			err = fmt.Errorf("waiting for another node's fetch: %w", context.DeadlineExceeded)
 		case pause(turnCtx, poll):
 			continue
 		default:

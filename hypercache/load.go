@@ -64,10 +64,8 @@ func (c *Collection) load(ctx context.Context, key string) (info Info, err error
 	if c.dedicated {
 		var dedicated finding
 		p.look(ctx, s.dedicated, &dedicated)
-		if held := p.held(); held.isDocument() && dedicated.revision == held.Revision {
-			if info, ok := p.answer(ctx); ok {
-				return info, nil
-			}
+		if info, ok := p.answerFrom(ctx, s.dedicated, dedicated); ok {
+			return info, nil
 		}
 	}
 	p.look(ctx, s.redis, &p.redis)
@@ -117,6 +115,20 @@ func (p *pass) answer(ctx context.Context) (Info, bool) {
 	return p.info(e), true
 }
 
+// answerFrom is answer, if t has the held entry. The dedicated Redis is written
+// after a change has been announced, so its word is checked in the background.
+func (p *pass) answerFrom(ctx context.Context, t *tier, f finding) (Info, bool) {
+	held := p.held()
+	if held == nil || f.revision != held.Revision || t != p.store.redis && !held.isDocument() {
+		return Info{}, false
+	}
+	info, ok := p.answer(ctx)
+	if ok && t != p.store.redis {
+		p.store.revalidations.push(p.id)
+	}
+	return info, ok
+}
+
 // fallBack returns the held entry, however old, or else err.
 func (p *pass) fallBack(ctx context.Context, err error) (Info, error) {
 	e := p.serve(ctx)
@@ -124,8 +136,11 @@ func (p *pass) fallBack(ctx context.Context, err error) (Info, error) {
 	case e != nil && err != nil:
 		p.postpone(e, maxRetry)
 	case e == nil && err == nil:
-		// The load worked, and the key was cleared before it could be read.
-		return p.load(ctx, p.id.key)
+		// The load worked. Either it took longer than the TTL, or the key was
+		// cleared before it could be read.
+		if e = p.held(); e == nil || e.State == envelope.Cleared || e.isDocument() && !e.ready {
+			return p.load(ctx, p.id.key)
+		}
 	case e == nil:
 		return Info{}, unavailable(err)
 	}
@@ -133,7 +148,7 @@ func (p *pass) fallBack(ctx context.Context, err error) (Info, error) {
 }
 
 func (p *pass) info(e *entry) Info {
-	return Info{From: p.from, Stale: p.store.clock.uptime() >= e.staleAt, entry: e}
+	return Info{From: p.from, Stale: e.stale(p.store.clock.uptime()), entry: e}
 }
 
 // budget returns what a lookup past Redis has to be paid from, or nil if the
@@ -141,7 +156,7 @@ func (p *pass) info(e *entry) Info {
 func (p *pass) budget() *budget.Budget {
 	s, held := p.store, p.held()
 	switch {
-	case p.internal || p.source == nil && s.s3 == nil:
+	case p.internal || p.vouched || p.source == nil && s.s3 == nil:
 		return nil
 	case held.isDocument() || held != nil && held.State == envelope.Cleared:
 		return nil
@@ -230,13 +245,11 @@ func (c *Collection) readBatch(ctx context.Context, keys []string, batch []int, 
 	for n, p := range passes {
 		var found finding
 		p.consider(ctx, t, &found, values[n], nil)
-		if found.revision != 0 && found.revision == p.held().revision() {
-			if info, ok := p.answer(ctx); ok {
-				report(batch[n], info, nil)
-				continue
-			}
+		if info, ok := p.answerFrom(ctx, t, found); ok {
+			report(batch[n], info, nil)
+		} else {
+			rest = append(rest, batch[n])
 		}
-		rest = append(rest, batch[n])
 	}
 	return rest
 }
@@ -295,7 +308,7 @@ func (p *pass) wantsFetch(e *entry) bool {
 		return true
 	case now < p.standsUntil(&e.Record):
 		return false
-	case p.redis.answered && !p.redis.newer && (e.Local || e.State != envelope.Missing && p.redis.lacks(e)):
+	case p.redis.answered && !p.redis.newer && (e.Local || p.rival != nil || e.State != envelope.Missing && p.redis.lacks(e)):
 		return true
 	default:
 		return now >= p.fetchDue(p.id.key, e)

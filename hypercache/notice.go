@@ -4,6 +4,8 @@ import (
 	"context"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/configshield/configshield/internal/envelope"
 )
 
 // backgroundFetches is how many keys a catch-up or a replay fetches at a time.
@@ -39,12 +41,19 @@ func (s *Store) catchUpWhenBehind(ctx context.Context) {
 		for id := range s.memory.documents.Keys() {
 			check(id.c, id.key)
 		}
-		if s.disk != nil {
-			for tierKey, err := range s.disk.backend.Keys(ctx, LivePrefix) {
-				if err != nil {
-					break // the rest are due when they are next read
-				}
-				if c, key := s.Resolve(tierKey); c != nil {
+		known := []*tier{s.disk}
+		if s.opts.Purger != nil {
+			// This node may be new, and the CDN full of what others served.
+			known = append(known, s.redis)
+		}
+		for _, t := range known {
+			if t == nil {
+				continue
+			}
+			for tierKey, err := range t.backend.Keys(ctx, LivePrefix) {
+				if err != nil && t == s.redis {
+					fetches.Go(func() error { return err })
+				} else if c, key := s.Resolve(tierKey); c != nil && (t != s.redis || c.purged()) {
 					check(c, key)
 				}
 			}
@@ -63,7 +72,10 @@ func (c *Collection) catchUp(ctx context.Context, key string) error {
 	}
 	p := c.begin(ctx, key, false)
 	defer p.end()
-	if e := p.held(); e == nil || c.fetchDue(key, e) != 0 {
+	if p.held() == nil {
+		p.pull(ctx)
+	}
+	if e := p.held(); e == nil || e.State == envelope.Missing || c.fetchDue(key, e) != 0 {
 		return nil
 	}
 	if s.source.open() {
@@ -72,7 +84,10 @@ func (c *Collection) catchUp(ctx context.Context, key string) error {
 	if err := s.refills.Wait(ctx); err != nil {
 		return err
 	}
-	if _, err := p.sync(ctx, job{cause: CauseRevalidate}); err != nil && !isAnswer(err) {
+	if _, err := p.sync(ctx, job{cause: CauseRevalidate}); !isAnswer(err) {
+		if !s.source.closed() || ctx.Err() != nil {
+			return err
+		}
 		s.note(note{Change: Change{c.name, key}, Refresh: true})
 	}
 	return nil

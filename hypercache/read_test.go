@@ -367,3 +367,68 @@ func TestStoredBodiesAreMigratedAndNewerOnesLeftAlone(t *testing.T) {
 	start(t, opts).wantFrom("new", "v2", hypercache.FromSource)
 	startKind(t, opts, kind).wantFrom("new", "V1", hypercache.FromDisk)
 }
+
+func TestMadeUpKeysThatTheSourceRefusesDoNotOpenItsBreaker(t *testing.T) {
+	o := newOrigin("a", "v1")
+	o.fail(hypercache.ErrRefused)
+	n := start(t, hypercache.Options{Source: o})
+	for i := range 50 {
+		n.want(fmt.Sprint(i), "503")
+	}
+	o.fail(nil)
+	n.want("a", "v1")
+}
+
+func TestFetchThatOutlastsTheTTLIsServedOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o, kind := newOrigin("a", "v1"), textKind()
+		kind.TTL = time.Second
+		n := startKind(t, hypercache.Options{Source: o}, kind)
+		time.AfterFunc(2*time.Second, o.stall(t))
+		n.want("a", "v1")
+		if o.count("a") != 1 {
+			t.Errorf("%d fetches", o.count("a"))
+		}
+	})
+}
+
+func TestHottestAreTheMostReadOfLate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := newOrigin()
+		o.setAll(500, "v1")
+		n := start(t, hypercache.Options{Source: o})
+		readOften := func(key string, times int) {
+			for range times {
+				n.read(key)
+			}
+		}
+		n.readAll(500, "v1")
+		readOften("7", 20_000)
+		readOften("300", 100)
+		n.later(time.Minute, "7")
+		if got := fmt.Sprint(n.store.Hottest(2)); got != "[{doc 7} {doc 300}]" {
+			t.Errorf("got %s", got)
+		}
+		time.Sleep(3 * time.Hour)
+		readOften("300", 100)
+		if got := fmt.Sprint(n.store.Hottest(1)); got != "[{doc 300}]" {
+			t.Errorf("hours later, got %s", got)
+		}
+	})
+}
+
+func TestStatusNamesABadDocumentUntilItIsMended(t *testing.T) {
+	o := newOrigin("a", "v1")
+	n := start(t, hypercache.Options{Source: o})
+	n.want("a", "v1")
+	o.set("a", "<html>")
+	_, _ = n.Refresh(t.Context(), "a")
+	if bad := n.store.Status().Rejected; len(bad) != 1 || bad[0].Key != "a" {
+		t.Fatalf("%v", bad)
+	}
+	o.set("a", "v1")
+	n.refresh("a")
+	if bad := n.store.Status().Rejected; len(bad) != 0 {
+		t.Errorf("%v", bad)
+	}
+}

@@ -15,18 +15,30 @@ func (p *pass) archives() []*tier {
 }
 
 // archive keeps the document that the open bump is about to replace. If that
-// fails, a rollback fetches the document from the source instead.
-func (p *pass) archive(ctx context.Context, prior, next *entry) {
+// fails, a rollback fetches the document from the source instead. So it does
+// after a change that somebody announced, which is not the bump's to undo.
+func (p *pass) archive(ctx context.Context, j job, prior, next *entry) {
 	open := p.store.versions.Load().Open
-	if open == nil || p.source == nil || !prior.isDocument() || prior.unconfirmed && !p.diskIsHome() ||
-		next.Version != open.Version || prior.Version >= open.Version || !next.isDocument() || next.Published {
+	if open == nil || p.source == nil || next.Version != open.Version || next.State == envelope.Missing {
+		return
+	}
+	key := p.path(archivePrefix(open.Version-1), p.id.key)
+	if !next.isDocument() || j.announces() && (next.Published || p.changes(j, prior, next)) {
+		for _, t := range p.archives() {
+			if t != nil {
+				_ = t.delete(ctx, key) // the guard has logged a failure
+			}
+		}
+		return
+	}
+	if !prior.isDocument() || prior.Version >= open.Version || prior.unconfirmed && !p.diskIsHome() {
 		return
 	}
 	old := prior.Record
 	old.Local = false
 	item := p.item(&old)
 	item.Renewable = false
-	_ = putAll(ctx, p.archives(), p.path(archivePrefix(open.Version-1), p.id.key), item)
+	_ = putAll(ctx, p.archives(), key, item)
 }
 
 // restore returns the document that a rolled-back bump had replaced with prior.

@@ -28,8 +28,9 @@ type Request struct {
 	Document string
 	// Key has passed the kind's key check.
 	Key string
-	// Validator is that of the cached copy, or empty.
-	Validator string
+	// Validator is that of the cached copy, or empty if the whole document is
+	// wanted. Cached is that of the cached copy either way.
+	Validator, Cached string
 	// MaxSize is the most bytes that the source should read or unpack before
 	// it gives up with [ErrTooLarge].
 	MaxSize int64

@@ -28,6 +28,7 @@ type Store struct {
 	memory   *memory
 	slots    slots
 	notes    notes
+	rejected rejections
 
 	redis, dedicated, s3, disk *tier // nil if not configured
 	source                     *guard
@@ -113,7 +114,7 @@ func (s *Store) Start() {
 	tasks := []func(context.Context){
 		s.revalidations.workers(32, (*Collection).revalidate),
 		s.noticed.workers(8, (*Collection).refreshNoticed),
-		s.probeTiers, s.replayNotes, s.followVersions, s.sweepWhenDistrusted, s.catchUpWhenBehind, s.saveWhenUnsaved,
+		s.coolReads, s.probeTiers, s.replayNotes, s.followVersions, s.sweepWhenDistrusted, s.catchUpWhenBehind, s.saveWhenUnsaved,
 	}
 	if s.redis != nil {
 		tasks = append(tasks, s.announced.workers(8, (*Collection).pullAnnounced), s.listen, s.takePulse)

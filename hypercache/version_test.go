@@ -128,3 +128,29 @@ func TestVersionOutlivesRedisData(t *testing.T) {
 	joiner := f.node()
 	testenv.Eventually(t, "a new node to learn the version", func() bool { return joiner.store.Versions(t.Context()).Latest == 2 })
 }
+
+func TestOutdatedDocumentIsServedAsStale(t *testing.T) {
+	o := newOrigin("a", "v1")
+	n := start(t, hypercache.Options{Source: o})
+	n.want("a", "v1")
+	o.fail(errDown)
+	must(n.store.Bump(t.Context(), hypercache.Scope{}, 100))(t)
+	if got, info, _ := n.GetWithSource(t.Context(), "a"); got != "v1" || !info.Stale {
+		t.Errorf("got %s, %+v", got, info)
+	}
+}
+
+func TestRollbackDoesNotUndoARefresh(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := newOrigin("a", "leaked key")
+		n := start(t, hypercache.Options{Source: o, Disk: disk(t)})
+		n.want("a", "leaked key")
+		must(n.store.Bump(t.Context(), hypercache.Scope{}, 100))(t)
+		n.later(time.Second, "a")
+		o.set("a", "revoked")
+		n.refresh("a")
+		must(n.store.Rollback(t.Context()))(t)
+		n.later(time.Second, "a")
+		n.want("a", "revoked")
+	})
+}

@@ -32,12 +32,16 @@ func (p *pass) write(ctx context.Context, h *hold, j job, prior, next *entry) (O
 	strict := j.rank == rankWrite
 	p.stamp(h, prior, next)
 	out := Outcome{ETag: next.etag(), Changed: p.changes(j, prior, next)}
-	if !out.Changed && p.onlyConfirms(h, j, prior, next) {
-		return out, p.confirm(ctx, h, j, prior, next)
+	// A 404 is no reason to share the disk's copy.
+	unvouched := next.Doubted != 0 && prior.unconfirmed && !p.diskIsHome() && sameContent(&prior.Record, &next.Record)
+	if unvouched || !out.Changed && p.onlyConfirms(h, j, prior, next) {
+		return Outcome{ETag: out.ETag}, p.confirm(ctx, h, j, prior, next)
 	}
+	// The CDN may remember a document that every tier has forgotten.
+	spreads := out.Changed || prior == nil && j.announces()
 
 	owed := note{Change: Change{p.name, p.id.key}}
-	if p.purged() && out.Changed {
+	if p.purged() && spreads {
 		done, err := p.store.opts.Purger.Record(ctx, p.subject(p.id.key))
 		switch {
 		case err == nil:
@@ -50,17 +54,17 @@ func (p *pass) write(ctx context.Context, h *hold, j job, prior, next *entry) (O
 	}
 
 	var item Item
-	shared := next.State != envelope.Missing || !p.localMisses && p.store.redis != nil && p.store.sharedMisses.Allow()
+	shared := next.State != envelope.Missing || p.sharesMiss()
 	if !h.alone() {
 		var write Write
 		if shared {
 			item = p.item(&next.Record)
 			write.Item = item
-			if out.Changed || j.rewrite {
+			if spreads || j.rewrite {
 				write.Message = p.message()
 			}
 		}
-		p.archive(ctx, prior, next)
+		p.archive(ctx, j, prior, next)
 		if strict {
 			if err := p.writeHome(ctx, next, item); err != nil {
 				return Outcome{}, err
@@ -75,7 +79,7 @@ func (p *pass) write(ctx context.Context, h *hold, j job, prior, next *entry) (O
 	}
 	if h.alone() && !p.redis.newer && (out.Changed || j.announces()) && !j.replay {
 		// The purge is owed again: other nodes still serve the old document.
-		owed.Refresh, owed.Purge, owed.Believe, owed.Overrules = true, out.Changed && p.purged(), j.believe, min(j.overrules, next.Revision)
+		owed.Refresh, owed.Purge, owed.Believe, owed.Overrules = true, spreads && p.purged(), j.believe, min(j.overrules, next.Revision)
 		p.store.note(owed)
 	}
 
@@ -89,6 +93,12 @@ func (p *pass) write(ctx context.Context, h *hold, j job, prior, next *entry) (O
 		p.emit(Event{Op: OpChange, Key: p.id.key, Cause: j.cause, ETag: out.ETag})
 	}
 	return out, nil
+}
+
+// sharesMiss reports whether Redis is to be told of a key that was never seen.
+// It is not while S3 is failing, since that would hide S3's copy.
+func (p *pass) sharesMiss() bool {
+	return !p.localMisses && p.store.redis != nil && (p.s3.err == nil || errors.Is(p.s3.err, ErrDenied)) && p.store.sharedMisses.Allow()
 }
 
 // purged reports whether changes to this kind are purged.
@@ -130,8 +140,6 @@ func (p *pass) onlyConfirms(h *hold, j job, prior, next *entry) bool {
 		return false
 	case h.alone():
 		return true
-	case next.Doubted != 0 && prior.unconfirmed && !p.diskIsHome():
-		return true // a 404 is no reason to share the disk's copy
 	case next.State == envelope.Missing && p.redis.revision != prior.Revision:
 		return false
 	}
@@ -167,7 +175,7 @@ func (p *pass) confirm(ctx context.Context, h *hold, j job, prior, next *entry) 
 }
 
 func (c *Collection) renewable(r *envelope.Record) bool {
-	return r.State == envelope.Document && c.source != nil && c.ownBudget == nil
+	return r.State == envelope.Document && c.Renewable()
 }
 
 // writeHome makes a publish durable before anybody can see it.

@@ -232,3 +232,14 @@ func TestConcurrentRefreshesAllSucceed(t *testing.T) {
 	}
 	wg.Wait()
 }
+
+func TestRemovalOfADocumentThatNoTierKnowsIsPurged(t *testing.T) {
+	p := &purges{}
+	n := start(t, hypercache.Options{Source: newOrigin(), Purger: p})
+	must(n.Notify(t.Context(), "deleted"))(t)
+	must(n.Clear(t.Context(), "cleared"))(t)
+	n.want("made-up", "404")
+	if p.count() != 2 {
+		t.Errorf("purged %v", p.done)
+	}
+}

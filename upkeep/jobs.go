@@ -98,7 +98,7 @@ func (k *Keeper) refreshByLooking(ctx context.Context, r *run) error {
 	w := walk{Keeper: k, failed: r.add}
 	return r.sweep(ctx, w.known, 1, k.opts.RefreshLimit, func(t target) outcome {
 		copies, _ := t.Inspect(ctx, t.key) // the key is valid, having been resolved
-		if !t.HasSource() || !slices.ContainsFunc(copies, func(c hypercache.Copy) bool {
+		if !t.Renewable() || !slices.ContainsFunc(copies, func(c hypercache.Copy) bool {
 			return c.State == "document" && c.TimeLeft > 0 && c.TimeLeft < k.opts.RefreshThreshold
 		}) {
 			return outcome{}

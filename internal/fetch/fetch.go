@@ -78,6 +78,11 @@ func (e *StatusError) Error() string {
 	return text
 }
 
+// Is makes every 4xx a [hypercache.ErrRefused].
+func (e *StatusError) Is(target error) bool {
+	return target == hypercache.ErrRefused && e.Code/100 == 4
+}
+
 // Status returns the code of the [StatusError] in err, or else 0.
 func Status(err error) int {
 	if status, ok := errors.AsType[*StatusError](err); ok {

@@ -65,7 +65,7 @@ func (s *Source) mobileConfig(ctx context.Context, req hypercache.Request) (conf
 			err = fmt.Errorf("%s: %w", script.Location, err)
 		}
 	case !errors.Is(err, hypercache.ErrNotFound):
-	case req.Validator == hasSiteApps:
+	case req.Cached == hasSiteApps:
 		err = errors.New("config.js is not found, though the config is")
 	default:
 		// Something in between passes only the JSON.

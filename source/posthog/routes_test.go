@@ -111,7 +111,7 @@ func TestMissingScriptDoesNotDropKnownSiteApps(t *testing.T) {
 		_, _ = io.WriteString(w, `{"a":1}`)
 	})})
 	wantJSON(t, s, remoteConfig, "phc_a", `{"a":1}`)
-	_, err := s.Fetch(t.Context(), hypercache.Request{Document: remoteConfig, Key: "phc_a", Validator: hasSiteApps})
+	_, err := s.Fetch(t.Context(), hypercache.Request{Document: remoteConfig, Key: "phc_a", Cached: hasSiteApps})
 	if err == nil || errors.Is(err, hypercache.ErrNotFound) {
 		t.Errorf("got %v, want a failure that keeps the cached config", err)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"maps"
 	"strings"
 
@@ -79,11 +80,14 @@ func (s *Source) team(ctx context.Context, req hypercache.Request) (hypercache.R
 		response.Validator = wholeTeam
 		return response, err
 	}
-	if errors.Is(err, errStoreDown) && req.Validator == wholeTeam {
+	if errors.Is(err, errStoreDown) && req.Cached == wholeTeam {
 		// The cached team is worth more than one with no id and no keys, for
 		// as long as its token works.
 		if _, routeErr := s.array(ctx, req, req.Key, "config", nil); errors.Is(routeErr, hypercache.ErrNotFound) {
 			err = routeErr
+		} else if routeErr == nil {
+			// The routes work, so this must not count against them.
+			err = fmt.Errorf("%w: %w", hypercache.ErrDenied, err)
 		}
 		return hypercache.Response{}, err
 	}

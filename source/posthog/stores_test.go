@@ -158,7 +158,7 @@ func TestTeamKeepsItsIDAndKeysWhileRedisIsDown(t *testing.T) {
 		t.Fatal(err)
 	}
 	server.Kill()
-	again := hypercache.Request{Document: team, Key: "phc_shop", Validator: cached.Validator}
+	again := hypercache.Request{Document: team, Key: "phc_shop", Cached: cached.Validator}
 	if response, err := s.Fetch(t.Context(), again); err == nil || errors.Is(err, hypercache.ErrNotFound) {
 		t.Errorf("got %s, %v; want a failure that keeps the cached team", response.Body, err)
 	}
