@@ -4,7 +4,9 @@ import (
 	"context"
 	"net/http"
 
+	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/reply"
+	"github.com/configshield/configshield/internal/secretkey"
 )
 
 // A Handler serves the config routes of one site.
@@ -43,6 +45,10 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	}
 	a, err := h.configs.answer(r.Context(), token, r.Header)
 	if err != nil {
+		if secretkey.Is(token) {
+			// It is well formed, and was not looked up so that it is written nowhere.
+			return refuse(w, reply.ProblemOf(hypercache.ErrNotFound))
+		}
 		return h.caching.failed(w, err, a.info, h.configs.shield, Document, token)
 	}
 	if rt == routeEvents {

@@ -209,3 +209,11 @@ func TestADeclaredDocumentIsServedAsStored(t *testing.T) {
 	expect(t, get("/t", "If-None-Match: "+etagOf(body)), 304)
 	expect(t, get("/u"), 404, cors, "Cache-Tag: "+cachetag.Header("default", "theme", "u"))
 }
+
+func TestASecretKeyInPlaceOfATokenFindsNoTeamAndIsNotLookedUp(t *testing.T) {
+	s := newShield(t, `{}`, Options{})
+	expect(t, s.get("/array/phs_secret/config"), http.StatusNotFound, "Cache-Control: no-store")
+	if n := s.fetched(Document); n != 0 {
+		t.Errorf("%d fetches", n)
+	}
+}

@@ -30,6 +30,9 @@ const (
 	// recallRate is how many sites a second are looked for in the tiers on
 	// behalf of teams that are at their limit.
 	recallRate = 20
+	// renewalWait is the longest that a page load waits for a site's old verdict
+	// to be renewed.
+	renewalWait = 250 * time.Millisecond
 )
 
 // A learner asks the source which sites may record. The verdicts are documents
@@ -102,7 +105,18 @@ func (l *learner) judge(ctx context.Context, token string, digest uint64, host s
 	if s == nil {
 		return l.meet(ctx, r, host)
 	}
-	v, info := l.read(ctx, s.key)
+	var v verdict
+	var info hypercache.Info
+	if known, ok := l.cache.Peek(s.key); ok {
+		v, info = verdictOf(known.Info, known.Err)
+	} else if s.verdict == siteAllowed {
+		v, info = l.read(ctx, s.key)
+	} else {
+		// The load goes on behind, and until it ends the denial stands.
+		ctx, cancel := context.WithTimeout(ctx, renewalWait)
+		defer cancel()
+		v, info = l.read(ctx, s.key)
+	}
 	if v != siteUnknown && v != s.verdict {
 		l.note(r, s.key, v)
 	}
@@ -140,8 +154,11 @@ func (l *learner) meet(ctx context.Context, r *roster, host string) (verdict, hy
 // recall reports whether a site that found the roster full was allowed before:
 // on another node, or until a restart. Made-up sites must not lock those out.
 func (l *learner) recall(ctx context.Context, r *roster, key string) bool {
-	if !r.mayRecall() || !l.recalls.Allow() {
+	if !r.mayRecall() {
 		return false
+	}
+	if known, ok := l.cache.Peek(key); ok || !l.recalls.Allow() {
+		return ok && known.Err == nil
 	}
 	copies, _ := l.cache.Inspect(ctx, key) // a failure finds none
 	if slices.ContainsFunc(copies, func(c hypercache.Copy) bool { return c.State == "document" }) {
@@ -155,6 +172,10 @@ func (l *learner) recall(ctx context.Context, r *roster, key string) bool {
 
 func (l *learner) read(ctx context.Context, key string) (verdict, hypercache.Info) {
 	_, info, err := l.cache.GetWithSource(ctx, key)
+	return verdictOf(info, err)
+}
+
+func verdictOf(info hypercache.Info, err error) (verdict, hypercache.Info) {
 	switch {
 	case err == nil:
 		return siteAllowed, info

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/secretkey"
 )
 
 // Document is the name of the kind that holds configs.
@@ -63,6 +64,7 @@ func Register(store *hypercache.Store, opts Options) (*Configs, error) {
 		Name:      Document,
 		Path:      "cache/team_tokens/{key}/array/config.json",
 		Timing:    opts.Timing,
+		ValidKey:  func(token string) bool { return hypercache.ValidKey(token) && !secretkey.Is(token) },
 		Normalize: normalizeConfig,
 		Decode:    func(token string, body []byte) (*config, error) { return newConfig(opts.Shield, token, body) },
 		Size:      func(c *config) int { return c.size },
