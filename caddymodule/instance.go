@@ -2,8 +2,6 @@ package caddymodule
 
 import (
 	"log/slog"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,12 +23,8 @@ const (
 	disconnectAfter = 3 * time.Second
 )
 
-var (
-	// instances is keyed by a shield's name and settings.
-	instances = caddy.NewUsagePool()
-	// inCharge holds, by name, the instance of the config that is running.
-	inCharge registry
-)
+// instances is keyed by a shield's name and settings.
+var instances = caddy.NewUsagePool()
 
 // An instance is a shield that outlives the configs which use it.
 type instance struct {
@@ -99,7 +93,7 @@ func (in *instance) Destruct() error {
 	close(in.stop)
 	in.running.Wait()
 	successor := inCharge.remove(in)
-	if in.app.Load() == nil || successor == nil {
+	if successor == nil {
 		in.Disconnect()
 		return nil
 	}
@@ -131,40 +125,4 @@ func (in *instance) emitEvents() {
 			return
 		}
 	}
-}
-
-type registry struct {
-	mu     sync.RWMutex
-	byName map[string]*instance
-}
-
-func (r *registry) get(name string) *instance {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return r.byName[name]
-}
-
-func (r *registry) all() []*instance {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return slices.Collect(maps.Values(r.byName))
-}
-
-func (r *registry) set(in *instance) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.byName == nil {
-		r.byName = map[string]*instance{}
-	}
-	r.byName[in.name] = in
-}
-
-// remove forgets in, and returns the instance that has its name now, if any.
-func (r *registry) remove(in *instance) *instance {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.byName[in.name] == in {
-		delete(r.byName, in.name)
-	}
-	return r.byName[in.name]
 }

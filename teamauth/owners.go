@@ -52,6 +52,14 @@ func (o *owners) note(team *Team) {
 	}
 }
 
+// Inherit copies what old knows of whose key is whose. Teams that a store
+// inherits are not decoded again, so nothing else would tell t.
+func (t *Teams) Inherit(old *Teams) {
+	for hash, token := range old.owners.tokens.All() {
+		t.owners.tokens.SetIfAbsent(hash, token)
+	}
+}
+
 // Owner returns the team of a secret key that came with no token, or
 // [hypercache.ErrNotFound]. Sources are keyed by token, so it finds only the
 // teams that this node has loaded or published, and those of a source that

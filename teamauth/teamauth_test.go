@@ -280,3 +280,17 @@ func TestOwnerFindsAKeysTeamWithBoundedListing(t *testing.T) {
 		}
 	})
 }
+
+func TestAKeyStillFindsItsTeamAfterTheStoreIsReplaced(t *testing.T) {
+	old, oldStore := open(t, hypercache.Options{})
+	team := `{"id": 1, "api_token": "phc_a", "secret_key_hashes": ["` + hashOf("phs_a") + `"]}`
+	if _, err := old.Set(t.Context(), "phc_a", []byte(team)); err != nil {
+		t.Fatal(err)
+	}
+	next, nextStore := open(t, hypercache.Options{})
+	nextStore.Inherit(oldStore)
+	next.Inherit(old)
+	if owner, err := next.Owner(t.Context(), "phs_a"); err != nil || owner.ID != "1" {
+		t.Errorf("got %v, %v", owner, err)
+	}
+}

@@ -185,6 +185,7 @@ func (s *Shield) Metrics() *metrics.Collector { return s.config.Metrics }
 func (s *Shield) Inherit(old *Shield) {
 	if s.redisPrefix() == old.redisPrefix() {
 		s.store.Inherit(old.store)
+		s.Teams.Inherit(old.Teams)
 		s.keeper.Inherit(old.keeper)
 	}
 }
