@@ -3,6 +3,7 @@ package hypercache
 import (
 	"context"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/configshield/configshield/internal/envelope"
@@ -97,7 +98,45 @@ func (s *Store) sweep(ctx context.Context) (complete bool) {
 			batch = batch[:0]
 		}
 	}
-	return s.sweepBatch(ctx, batch)
+	return s.sweepBatch(ctx, batch) && s.sweepRecent(ctx)
+}
+
+// recentChanges are the last keys that this node changed. A replica that takes
+// over may lack them, and memory need not have kept them.
+type recentChanges struct {
+	mu   sync.Mutex
+	ids  [1024]docID
+	next int
+}
+
+func (r *recentChanges) add(id docID) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.ids[r.next], r.next = id, (r.next+1)%len(r.ids)
+}
+
+// sweepRecent restores from S3 the recent changes that Redis has lost.
+func (s *Store) sweepRecent(ctx context.Context) (complete bool) {
+	if s.redis == nil || s.s3 == nil {
+		return true
+	}
+	s.recent.mu.Lock()
+	ids := s.recent.ids
+	s.recent.mu.Unlock()
+	for _, id := range ids {
+		if id.c == nil || s.memory.peek(id) != nil {
+			continue
+		}
+		p := id.c.begin(ctx, id.key, false)
+		if p.pull(ctx); p.redis.answered {
+			p.lookBelow(ctx)
+			p.fillRedis(ctx)
+		}
+		if p.end(); !p.redis.answered {
+			return false
+		}
+	}
+	return true
 }
 
 func (s *Store) sweepBatch(ctx context.Context, batch []docID) bool {

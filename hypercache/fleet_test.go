@@ -415,3 +415,15 @@ func TestReaderDoesNotWaitOutOneStalledNodeAfterAnother(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestPublishThatAReplicaMissedIsRestoredThoughNoMemoryHasIt(t *testing.T) {
+	f := fullFleet(t, nil)
+	ctx, publisher := t.Context(), f.node()
+	publisher.set("a", "v1")
+	old := f.redis.Client.Get(ctx, "p:"+liveKey).Val()
+	publisher.set("a", "v2")
+	publisher.store.Evict(hypercache.Change{})
+	f.redis.Client.Set(ctx, "p:"+liveKey, old, 0)
+	f.redis.Client.Del(ctx, "p:marker")
+	f.node().eventually("a", "v2")
+}

@@ -195,9 +195,12 @@ func (p *pass) pull(ctx context.Context) {
 	p.lookByHead(ctx, heads[0])
 }
 
-// lookBelow reads S3, once, unless Redis has answered for it.
+// lookBelow reads S3, once, unless Redis has answered for it. Redis has not if
+// the disk shows it to have gone backwards, as after a failover.
 func (p *pass) lookBelow(ctx context.Context) {
-	if p.redis.revision == 0 && !p.s3.answered && p.s3.err == nil {
+	held := p.held()
+	behind := held != nil && held.unconfirmed && p.redis.lacks(held)
+	if (p.redis.revision == 0 || behind) && !p.s3.answered && p.s3.err == nil {
 		p.look(ctx, p.store.s3, &p.s3)
 	}
 }

@@ -29,6 +29,7 @@ type Store struct {
 	slots    slots
 	notes    notes
 	rejected rejections
+	recent   recentChanges
 
 	redis, dedicated, s3, disk *tier // nil if not configured
 	source                     *guard

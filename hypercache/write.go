@@ -90,6 +90,7 @@ func (p *pass) write(ctx context.Context, h *hold, j job, prior, next *entry) (O
 		p.writeCopies(ctx, j, item, !strict, out.Changed)
 	}
 	if out.Changed {
+		p.store.recent.add(p.id)
 		p.emit(Event{Op: OpChange, Key: p.id.key, Cause: j.cause, ETag: out.ETag})
 	}
 	return out, nil

@@ -330,11 +330,11 @@ func TestFailoverFailsNoRequestAndUndoesNoPublish(t *testing.T) {
 		f.awaitEmptyOutbox()
 		awaitHealthy(t, f.a)
 		awaitHealthy(t, f.b)
+		testenv.Eventually(t, "the doctor to find nothing", func() bool { return call[wire.Diagnosis](t, f.a, http.MethodPost, "doctor", "").OK })
 
 		master.Start()
 		testenv.Eventually(t, "the old master to rejoin", func() bool { return f.redis.ReplicaOf(replica) == master })
 		f.changeAll(f.a, f.b, 4)
-		testenv.Eventually(t, "the doctor to find nothing", func() bool { return call[wire.Diagnosis](t, f.a, http.MethodPost, "doctor", "").OK })
 	})
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/envelope"
+	"github.com/configshield/configshield/internal/redisnodes"
 )
 
 const scanCount = 1000
@@ -127,7 +128,7 @@ var globEscaper = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`
 // Keys implements [hypercache.Tier].
 func (t *Tier) Keys(ctx context.Context, prefix string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		masters, err := t.masters(ctx)
+		masters, err := redisnodes.Masters(ctx, t.client)
 		if err != nil {
 			yield("", err)
 			return
@@ -145,26 +146,4 @@ func (t *Tier) Keys(ctx context.Context, prefix string) iter.Seq2[string, error]
 			}
 		}
 	}
-}
-
-// masters returns the servers that own a slot. ForEachMaster would add a dead
-// master, for as long as it stays away after its replica has taken over.
-func (t *Tier) masters(ctx context.Context) ([]redis.Cmdable, error) {
-	cluster, ok := t.client.(*redis.ClusterClient)
-	if !ok {
-		return []redis.Cmdable{t.client}, nil
-	}
-	var masters []redis.Cmdable
-	seen := map[*redis.Client]bool{}
-	// CRC16 is one to one on two bytes, so these keys reach every slot.
-	for key := range 1 << 16 {
-		master, err := cluster.MasterForKey(ctx, string([]byte{byte(key >> 8), byte(key)}))
-		if err != nil {
-			return nil, err
-		}
-		if !seen[master] {
-			seen[master], masters = true, append(masters, master)
-		}
-	}
-	return masters, nil
 }

@@ -10,12 +10,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/redistier"
+	"github.com/configshield/configshield/internal/redisnodes"
 )
 
 // Redis checks the server behind client, whose keys and channel begin with
@@ -31,15 +31,12 @@ type redisCheck struct {
 }
 
 func (r redisCheck) try(ctx context.Context) []Finding {
-	var mu sync.Mutex
 	var findings []Finding
 	err := r.eachMaster(ctx, func(ctx context.Context, master redis.Cmdable) error {
 		// A user that may not PING has logged in, and is told so below.
 		if err := master.Ping(ctx).Err(); err != nil && !forbidden(err) {
 			return err
 		}
-		mu.Lock()
-		defer mu.Unlock()
 		if f, ok := evicts(ctx, master); ok && !slices.Contains(findings, f) {
 			findings = append(findings, f)
 		}
@@ -58,10 +55,13 @@ func (r redisCheck) try(ctx context.Context) []Finding {
 }
 
 func (r redisCheck) eachMaster(ctx context.Context, fn func(context.Context, redis.Cmdable) error) error {
-	if cluster, ok := r.client.(*redis.ClusterClient); ok {
-		return cluster.ForEachMaster(ctx, func(ctx context.Context, master *redis.Client) error { return fn(ctx, master) })
+	masters, err := redisnodes.Masters(ctx, r.client)
+	for _, master := range masters {
+		if err := fn(ctx, master); err != nil {
+			return err
+		}
 	}
-	return fn(ctx, r.client)
+	return err
 }
 
 // evicts says nothing to a user that may not run INFO, which nothing else needs.
@@ -187,6 +187,8 @@ func (r redisCheck) explain(err error) Finding {
 		return failed(text, "Allow that: ACL SETUSER <user> +"+strings.Join(lacks, " +"))
 	}
 	switch {
+	case says("sentinel") && says("WRONGPASS", "NOAUTH"):
+		return failed("the sentinels refuse the login", "Set sentinel_password, and sentinel_username if they have users, in "+setting+".")
 	case says("WRONGPASS", "invalid password"):
 		return failed("the user name or the password is wrong", "Correct them in "+setting+": redis://user:password@host, with special characters percent-encoded.")
 	case says("NOAUTH"):
