@@ -13,6 +13,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -28,6 +29,9 @@ const (
 	// A bomb unpacks to far more than a capped node may grow by.
 	bombSize = 1000 * mib
 	rssCap   = 160 * mib
+	// raceCost is less than the race detector multiplies memory by, which it
+	// would do to an unpacked bomb too.
+	raceCost = 3
 
 	configRoute = "documents/remote_config/phc_a"
 	goodConfig  = `{"v":"good"}`
@@ -42,8 +46,12 @@ func startCapped(t *testing.T, shield string) *testcaddy.Node {
 	t.Cleanup(func() {
 		grown := peakRSS(t, n) - before
 		t.Logf("peak RSS grew by %d MiB", grown/mib)
-		if grown > rssCap {
-			t.Errorf("that is over %d MiB", rssCap/mib)
+		limit := int64(rssCap)
+		if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+			limit *= raceCost
+		}
+		if grown > limit {
+			t.Errorf("that is over %d MiB", limit/mib)
 		}
 	})
 	return n
