@@ -10,4 +10,6 @@ root=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 module=$(GOWORK=off go -C "$root" list -m)
 caddy_version=$(GOWORK=off go -C "$root" list -m -f '{{.Version}}' github.com/caddyserver/caddy/v2)
 
-exec "$root/.tools/bin/xcaddy" build "$caddy_version" --with "$module=$root" --output "$root/caddy" "$@"
+# Without a version, Go would ask the module proxy for the latest, and some
+# proxies answer 403 for a module that they do not have.
+exec "$root/.tools/bin/xcaddy" build "$caddy_version" --with "$module@v0.0.0=$root" --output "$root/caddy" "$@"
