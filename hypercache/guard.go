@@ -68,7 +68,7 @@ func newGuard(name string, timeout time.Duration, failures uint32, log *slog.Log
 
 // isAnswer reports whether err comes from something that works.
 func isAnswer(err error) bool {
-	for _, answer := range [...]error{nil, ErrAbsent, ErrNotFound, ErrNotModified, ErrSuperseded, ErrDenied, ErrInvalidDocument} {
+	for _, answer := range [...]error{nil, ErrAbsent, ErrNotFound, ErrNotModified, ErrSuperseded, ErrDenied, ErrInvalidDocument, errors.ErrUnsupported} {
 		if errors.Is(err, answer) {
 			return true
 		}

@@ -28,7 +28,7 @@ type rejections struct {
 func (c *Collection) judged(key string, err error) {
 	r, change := &c.store.rejected, Change{c.name, key}
 	bad := errors.Is(err, ErrInvalidDocument) && !errors.Is(err, errors.ErrUnsupported)
-	if errors.Is(err, ErrInvalidDocument) {
+	if bad {
 		c.complain("the source has a bad document; keeping the last good one", key, err)
 	}
 	r.mu.Lock()

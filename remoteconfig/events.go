@@ -40,7 +40,7 @@ var (
 	// The empty id makes a client that comes back start afresh.
 	removed = []byte("event: removed\nid:\ndata: {\"error\":\"not_found\",\"detail\":\"The team was removed.\"}\n\n")
 
-	tooManyStreams = reply.NewProblem(http.StatusServiceUnavailable, "too_many_streams", "This server has no room for another event stream; try again shortly.")
+	tooManyStreams = reply.NewProblem(http.StatusServiceUnavailable, "too_many_streams", "This server has no room for another event stream (max_streams); try again shortly.")
 )
 
 func (h *Handler) serveEvents(w http.ResponseWriter, r *http.Request, token string, a answer) int {

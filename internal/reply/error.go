@@ -57,7 +57,7 @@ func Error(w http.ResponseWriter, status int, code, detail string) int {
 var (
 	invalidKey  = NewProblem(http.StatusBadRequest, "invalid_token", "A token is 1 to 200 of A-Z, a-z, 0-9, _ and -.")
 	notFound    = NewProblem(http.StatusNotFound, "not_found", "There is no such team or document.")
-	overBudget  = NewProblem(http.StatusServiceUnavailable, "over_budget", "Too many lookups are finding nothing; try again shortly.")
+	overBudget  = NewProblem(http.StatusServiceUnavailable, "over_budget", "Too many lookups are finding nothing (unknown_rate); try again shortly.")
 	unavailable = NewProblem(http.StatusServiceUnavailable, "unavailable", "Nothing is cached and the source cannot answer; try again shortly.")
 )
 
