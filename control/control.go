@@ -16,10 +16,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/metrics"
 	"github.com/configshield/configshield/internal/reply"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"
 )

@@ -17,10 +17,10 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/configshield/configshield/control"
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/redistier"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 const (

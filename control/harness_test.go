@@ -13,12 +13,12 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/control"
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/internal/jsondoc"
 	"github.com/configshield/configshield/internal/metrics"
 	"github.com/configshield/configshield/internal/standin/cloudflare"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"
 )

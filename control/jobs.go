@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/upkeep"
 )
 

@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/control"
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 func TestJobsStreamFindingsAndEndWithASummary(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/upkeep"
 )
 

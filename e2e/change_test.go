@@ -14,10 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/standin/cloudflare"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 func TestThreeThousandColdRequestsToThreeNodesMakeOneOriginRequest(t *testing.T) {

@@ -10,10 +10,10 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/standin/cloudflare"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 // A fleet is nodes with one config.

@@ -12,10 +12,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/standin/posthog"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 const (

@@ -15,10 +15,10 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/standin/posthog"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 // A database is PostgreSQL with the example's schema.

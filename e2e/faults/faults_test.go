@@ -19,9 +19,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/atomicfile"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 // A fault breaks something, and mends it before it returns. The documents in

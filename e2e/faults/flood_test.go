@@ -17,9 +17,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 var floodSize = flag.Int64("tokens", 20_000, "how many distinct unknown tokens a flood has")

@@ -12,13 +12,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/s3tier"
 	"github.com/configshield/configshield/internal/cachetag"
 	"github.com/configshield/configshield/internal/standin/cloudflare"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 // Each folder of samples is what one release left in Redis, in S3 and on disk.

@@ -14,9 +14,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 const (

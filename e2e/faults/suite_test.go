@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 var (

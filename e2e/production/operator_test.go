@@ -8,11 +8,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/standin/cloudflare"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 // wantOutput runs a command, and checks its exit code and that each pattern

@@ -12,12 +12,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/cachetag"
 	"github.com/configshield/configshield/internal/standin/cloudflare"
 	"github.com/configshield/configshield/internal/testcaddy"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/upkeep"
 )
 

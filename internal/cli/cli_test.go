@@ -20,12 +20,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/configshield/configshield/control"
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/jsondoc"
 	"github.com/configshield/configshield/internal/metrics"
 	"github.com/configshield/configshield/internal/standin/cloudflare"
 	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"
 )

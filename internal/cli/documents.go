@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/configshield/configshield/control/wire"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 // maxUpload keeps a wrong file out of memory. The shield has its own limit.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/upkeep"
 )
 

@@ -15,7 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/configshield/configshield/control/wire"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 func (c *client) page() *cobra.Command {

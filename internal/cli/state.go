@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/configshield/configshield/control/wire"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"
 )

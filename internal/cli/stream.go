@@ -11,7 +11,7 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
-	"github.com/configshield/configshield/control/wire"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/upkeep"
 )
 

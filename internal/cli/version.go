@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 func (c *client) version() *cobra.Command {

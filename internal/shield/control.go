@@ -4,9 +4,9 @@ import (
 	"context"
 
 	"github.com/configshield/configshield/control"
-	"github.com/configshield/configshield/control/wire"
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/doctor"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 func (s *Shield) openControl() (err error) {
