@@ -50,6 +50,7 @@ async function main(browser) {
   // What a team wrote stays text.
   await lookUp('phc_bad', '#refresh')
   await shows('#lookup-note', markup)
+  await shows('#problems li', markup)
   assert.equal(await page.locator('img').count(), 0)
 
   // It follows the colour scheme, and fits a phone.
@@ -67,12 +68,12 @@ async function main(browser) {
   await page.context().setOffline(true)
   await shows('#verdict.bad', 'No answer')
   await page.context().setOffline(false)
-  await shows('#verdict.good', 'Configs are fresh')
+  await shows('#verdict.warn', 'Serving, with 1 problem')
 
   // Caddy's admin endpoint admits a browser that comes from its own origin.
   for (const [url, referer] of [[relayed], [admin, admin]]) {
     assert.equal((await page.goto(url, { referer })).status(), 200)
-    await shows('#verdict.good', 'Configs are fresh')
+    await shows('#verdict.warn', 'Serving, with 1 problem')
     await lookUp('phc_a', '#refresh')
     await shows('#lookup-note', 'unchanged')
   }
