@@ -109,7 +109,7 @@ func (c *Collection) hit(key string) (Info, bool) {
 	if e == nil {
 		return Info{}, false
 	}
-	now := s.clock.uptime()
+	now := s.clock.roughUptime()
 	if now >= time.Duration(e.due.Load()) || e.epoch.Load() != s.epoch.Load() {
 		if !c.stillServes(key, e, now) {
 			return Info{}, false

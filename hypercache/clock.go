@@ -5,13 +5,39 @@ import (
 	"time"
 )
 
-// A clock tells two times. Uptime is monotonic and cheap, for hits. Fleet time
+// A clock tells two times. Uptime is monotonic. Fleet time
 // is in microseconds by Redis's clock where there is one, so that nodes agree
 // on a document's age whatever their own clocks say.
 type clock struct {
 	start  time.Time
 	offset atomic.Int64
 	last   atomic.Uint64
+
+	// reading is a recent uptime, or zero; expire sets it back to zero.
+	reading atomic.Int64
+	expire  *time.Timer
+}
+
+// readingLasts is how long hits share one reading of the clock.
+const readingLasts = 2 * time.Millisecond
+
+func newClock() *clock {
+	c := &clock{start: time.Now()}
+	c.expire = time.AfterFunc(readingLasts, func() { c.reading.Store(0) })
+	return c
+}
+
+// roughUptime is uptime for hits, of whose cost reading the clock would be a
+// third. Unlike a ticker, it costs an idle store nothing.
+func (c *clock) roughUptime() time.Duration {
+	if reading := c.reading.Load(); reading != 0 {
+		return time.Duration(reading)
+	}
+	now := c.uptime()
+	if c.reading.CompareAndSwap(0, int64(now)) {
+		c.expire.Reset(readingLasts)
+	}
+	return now
 }
 
 func (c *clock) uptime() time.Duration { return time.Since(c.start) }

@@ -75,7 +75,7 @@ func New(opts Options) (*Store, error) {
 		opts:          opts,
 		node:          rand.Text(),
 		sourceID:      hashOf([]byte(opts.SourceID)),
-		clock:         &clock{start: time.Now()},
+		clock:         newClock(),
 		unknown:       budget.New(opts.UnknownRate),
 		listed:        budget.New(opts.UnknownRate),
 		refills:       rate.NewLimiter(rate.Limit(opts.RefillRate), 1+opts.RefillRate/50),
