@@ -43,7 +43,7 @@ func (c *Collection) pullAnnounced(ctx context.Context, key string) {
 	case p.redis.newer:
 		// This release cannot read the change, but the source has it too.
 		c.store.notice(Change{c.name, key})
-	case e != nil && (e.Revision != p.redis.revision || e.Local):
+	case e != nil && p.redis.revision != 0 && (e.Revision != p.redis.revision || e.Local):
 		c.store.revalidations.push(p.id)
 	case e.revision() != before.revision():
 		p.slot.interrupt()

@@ -427,3 +427,15 @@ func TestPublishThatAReplicaMissedIsRestoredThoughNoMemoryHasIt(t *testing.T) {
 	f.redis.Client.Del(ctx, "p:marker")
 	f.node().eventually("a", "v2")
 }
+
+func TestDedicatedRedisThatLagsIsCorrectedByTheSharedOne(t *testing.T) {
+	f, dedicated := redisFleet(t, nil), testenv.StartRedis(t)
+	opts, kind := f.options(), textKind()
+	opts.DedicatedRedis, kind.Dedicated = redisTier(t, dedicated, "p:"), true
+	n := startKind(t, opts, kind)
+	n.set("a", "v1")
+	n.store.Close()
+	f.node().set("a", "v2")
+	opts.Disk = disk(t)
+	startKind(t, opts, kind).eventually("a", "v2")
+}

@@ -124,7 +124,7 @@ func (p *pass) answerFrom(ctx context.Context, t *tier, f finding) (Info, bool) 
 	}
 	info, ok := p.answer(ctx)
 	if ok && t != p.store.redis {
-		p.store.revalidations.push(p.id)
+		p.store.announced.push(p.id)
 	}
 	return info, ok
 }
