@@ -21,8 +21,9 @@ const (
 	fleetTeams = 20
 	fleetFresh = time.Minute
 	// fleetTime ends in the middle of a period, where it does not matter that
-	// nginx refreshes a little late and Configshield a little early.
-	fleetTime = fleetFresh * 3 / 2
+	// nginx refreshes a little late and Configshield a little early. It is the
+	// third, since a change just after an early refresh waits for the next.
+	fleetTime = fleetFresh * 5 / 2
 	// fleetPoll is how often each node is asked for each team.
 	fleetPoll = 100 * time.Millisecond
 

@@ -103,7 +103,7 @@ func (b *bench) hot(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		res, err := b.race(ctx, r, f.origin, contenders)
+		res, err := b.race(ctx, r, f.origin, contenders, b.round)
 		if err != nil {
 			return err
 		}

@@ -58,7 +58,7 @@ func (b *bench) library(ctx context.Context) error {
 
 	table := b.Table("", "Read", "ns, one goroutine", "ns, one goroutine on each core", "Allocations")
 	var alone, together [2]load.Durations
-	for range 3 * b.rounds {
+	for range 50 * b.rounds {
 		for i, read := range reads {
 			alone[i] = append(alone[i], timeReads(1, keys, read))
 			together[i] = append(together[i], timeReads(runtime.GOMAXPROCS(0), keys, read))
@@ -78,7 +78,8 @@ func (b *bench) library(ctx context.Context) error {
 	return nil
 }
 
-const timedReads = 500_000
+// timedReads take about a millisecond, so that most timings escape other work on the machine.
+const timedReads = 10_000
 
 // timeReads returns how long it takes until each goroutine has made timedReads.
 func timeReads(goroutines int, keys []string, read func(string) bool) time.Duration {

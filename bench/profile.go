@@ -98,7 +98,7 @@ func countAllocations(ctx context.Context, r row, c *rig.Caddy, catalog *load.Ca
 	if err != nil {
 		return 0, err
 	}
-	tally, err := send(ctx, r.endpoint(c.Server), 1, catalog, r.ask, load.Loop(0).Take(5000))
+	tally, err := send(ctx, r.endpoint(c.Server), 1, catalog, r.ask, load.Loop(0).Take(2000))
 	if err != nil {
 		return 0, err
 	}

@@ -97,7 +97,7 @@ type result struct {
 // race gives the contenders short turns, so that whatever else the machine is
 // doing falls on all alike. Rounds are added up and none is dropped: a median
 // would hide the garbage collector.
-func (b *bench) race(ctx context.Context, r row, origin *rig.Origin, contenders []contender) (result, error) {
+func (b *bench) race(ctx context.Context, r row, origin *rig.Origin, contenders []contender, warmUp time.Duration) (result, error) {
 	log.Printf("  %v", r)
 	res := result{r, map[string]*score{}}
 	pools := make([]load.Pool, len(contenders))
@@ -105,7 +105,7 @@ func (b *bench) race(ctx context.Context, r row, origin *rig.Origin, contenders 
 		pool, err := r.endpoint(c.server).DialPool(connections)
 		if err == nil {
 			defer pool.Close()
-			err = pool.Run(ctx, c.catalog, r.ask, c.traffic.For(b.round), new(load.Tally))
+			err = pool.Run(ctx, c.catalog, r.ask, c.traffic.For(warmUp), new(load.Tally))
 		}
 		if err != nil {
 			return res, fmt.Errorf("%s, %v: %w", c.name, r, err)

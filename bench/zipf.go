@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"time"
 
 	"github.com/configshield/configshield/bench/internal/corpus"
 	"github.com/configshield/configshield/bench/internal/load"
@@ -42,7 +43,9 @@ func (b *bench) zipf(ctx context.Context) error {
 	}
 	var results []result
 	for _, r := range rows {
-		res, err := b.race(ctx, r, f.origin, contenders)
+		// After a pause the background compressor starts with a burst. The rounds
+		// are to see its steady pace.
+		res, err := b.race(ctx, r, f.origin, contenders, time.Second)
 		if err != nil {
 			return err
 		}

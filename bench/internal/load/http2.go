@@ -110,8 +110,13 @@ func (h *h2) read(resp *Response) error {
 			if !f.IsAck() {
 				_ = h.framer.WriteSettingsAck()
 			}
-		case *http2.GoAwayFrame, *http2.RSTStreamFrame:
-			return fmt.Errorf("the server sent %v", f)
+		case *http2.RSTStreamFrame:
+			// A server may reset a stream that it has already finished.
+			if f.StreamID == h.stream-2 {
+				return fmt.Errorf("the server reset the stream: %v", f.ErrCode)
+			}
+		case *http2.GoAwayFrame:
+			return fmt.Errorf("the server went away: %v", f.ErrCode)
 		}
 	}
 }

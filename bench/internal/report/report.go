@@ -69,7 +69,15 @@ func Under(limit float64) Bound {
 
 // Target judges a figure before it is rounded.
 func (s *Section) Target(what string, measured float64, b Bound) {
-	s.Targets = append(s.Targets, Target{what, fmt.Sprintf("%s %.3g", b.words, b.limit), fmt.Sprintf("%.3g", measured), b.Holds(measured)})
+	s.Targets = append(s.Targets, Target{what, b.words + " " + figure(b.limit), figure(measured), b.Holds(measured)})
+}
+
+// figure keeps three digits, or all that are before the point.
+func figure(x float64) string {
+	if x >= 100 {
+		return Count(x)
+	}
+	return fmt.Sprintf("%.3g", x)
 }
 
 // Markdown returns the targets and then the tables.

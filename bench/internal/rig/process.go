@@ -65,7 +65,7 @@ func (r *Rig) start(s *Server, addr string, env []string, args ...string) error 
 
 // Logs returns the end of each server's log, which Close removes.
 func (r *Rig) Logs() (text string) {
-	const shown = 1000
+	const shown = 600
 	paths, _ := filepath.Glob(filepath.Join(r.dir, "*", "*.log"))
 	for _, path := range paths {
 		if log, _ := os.ReadFile(path); len(log) > 0 {
