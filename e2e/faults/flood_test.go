@@ -138,7 +138,6 @@ func TestFloodIsRationedAndKnownTeamsAreServedThroughout(t *testing.T) {
 				evict(t, n, token)
 			}
 		}
-		check(t, redis.Client.Del(t.Context(), redisKeyOf(t, redis, team("disk", i))).Err())
 	}
 	stored := func(dir, tier string) []string {
 		return slices.DeleteFunc(filesIn(dir), func(path string) bool { return !holds(path, "/phc_"+tier) })
@@ -146,6 +145,10 @@ func TestFloodIsRationedAndKnownTeamsAreServedThroughout(t *testing.T) {
 	disk := filepath.Join(n.StateDir(), "cache", "live")
 	removeAll(t, teams, stored(disk, "redis"))
 	removeAll(t, 2*teams, slices.Concat(stored(s3.Dir, "redis"), stored(s3.Dir, "disk")))
+	// Last, or the node could restore them from S3.
+	for i := range teams {
+		check(t, redis.Client.Del(t.Context(), redisKeyOf(t, redis, team("disk", i))).Err())
+	}
 
 	memoryBounded := wantMemoryBounded(t, n)
 	start, fetches, keys := time.Now(), origin.Requests(), redis.Client.DBSize(t.Context()).Val()

@@ -113,7 +113,7 @@ func TestDoctorNamesMistakesWithClusterAndSentinel(t *testing.T) {
 		{credentials + "@" + cluster.Cluster[0], trust, "", "node of a Redis Cluster"},
 		{cluster.URL, nodes + trust, "prefix other", "may not use keys that begin with other:"},
 		{group.URL, "sentinel mistyped " + group.SentinelAddrs[0] + "\n" + login, "", "master's name"},
-		{group.URL, "sentinel " + group.SentinelMaster + " " + group.SentinelAddrs[0] + "\n", "", "wants a password"},
+		{group.URL, "sentinel " + group.SentinelMaster + " " + group.SentinelAddrs[0] + "\n", "", "Set sentinel_password"},
 		{replica.URL, "", "", "read-only replica"},
 	} {
 		reload(t, n, testcaddy.Config{Shield: "redis " + c.url + " {\ntimeout 5s\n" + c.lines + "}\n" + c.outside})
