@@ -55,3 +55,8 @@ func (c *ceiling) ServeHTTP(w http.ResponseWriter, _ *http.Request, _ caddyhttp.
 	}
 	return nil
 }
+
+var (
+	_ caddy.Provisioner           = (*ceiling)(nil)
+	_ caddyhttp.MiddlewareHandler = (*ceiling)(nil)
+)

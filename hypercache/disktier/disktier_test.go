@@ -40,7 +40,10 @@ func TestStaysWithinItsLimitAndKeepsOnlyCopies(t *testing.T) {
 			t.Fatal(err)
 		}
 		count := func() (n int) {
-			for range tier.Keys(t.Context(), "") {
+			for _, err := range tier.Keys(t.Context(), "") {
+				if err != nil {
+					t.Fatal(err)
+				}
 				n++
 			}
 			return n

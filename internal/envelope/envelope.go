@@ -12,13 +12,13 @@
 // Those 20 bytes are the same in every format, so that any release can tell a
 // newer value from a corrupt one. Format 1 goes on:
 //
-//	    20     8  checked; outside the checksums, so Redis can update it in place
-//	    28     4  CRC-32C of all that follows
-//	    32     1  state
-//	    33     1  flags
-//	    34    40  version, written, doubted, source, hash
-//	    74     2  length of the validator
-//	    76        validator, then the body, in one zstd frame if flagged
+//	20     8  checked; outside the checksums, so Redis can update it in place
+//	28     4  CRC-32C of all that follows
+//	32     1  state
+//	33     1  flags
+//	34    40  version, written, doubted, source, hash
+//	74     2  length of the validator
+//	76        validator, then the body, in one zstd frame if flagged
 package envelope
 
 import (
