@@ -92,7 +92,7 @@ func (p *pass) acquire(ctx context.Context, r rank, wait bool, needed func(asked
 // also the case, alone, when Redis cannot be asked.
 func (p *pass) askRedis(ctx context.Context, h *hold, r rank) bool {
 	s := p.store
-	lease := Lease{Token: rand.Text(), Rank: int(r), Term: s.opts.SourceTimeout}
+	lease := Lease{Token: rand.Text(), Rank: int(r), Term: s.opts.SourceTimeout, Bulk: p.bulk}
 	if r == rankWrite {
 		lease.Term = 2*s.opts.S3Timeout + 4*s.opts.RedisTimeout
 	}
@@ -166,6 +166,7 @@ func (s *Store) freeStrays(ctx context.Context) {
 }
 
 func (p *pass) commit(ctx context.Context, write Write) error {
+	write.Bulk = p.bulk
 	return p.store.redis.write(ctx, "commit", func(ctx context.Context) error {
 		return p.store.opts.Redis.Commit(ctx, p.live, write)
 	})

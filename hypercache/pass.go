@@ -19,6 +19,8 @@ type pass struct {
 
 	// eager passes bring the key into memory; others only update it there.
 	eager bool
+	// bulk passes are many at a time, and no reader waits for them.
+	bulk bool
 
 	from            Level // where the held entry was found
 	redis, s3, disk finding

@@ -68,6 +68,8 @@ type Lease struct {
 	Rank  int
 	// Term is how long others of the same rank wait for the holder.
 	Term time.Duration
+	// Bulk calls, which no reader waits for, may wait to share a round trip.
+	Bulk bool
 }
 
 // A Grant is the answer to [Coordinator.Acquire].
@@ -89,4 +91,6 @@ type Write struct {
 	Checked time.Time
 	// Message, if any, goes to every subscriber once the value is stored.
 	Message string
+	// Bulk is as for a [Lease].
+	Bulk bool
 }

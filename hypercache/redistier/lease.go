@@ -40,8 +40,9 @@ return struct.pack('>BI8', granted, now[1] * 1000000 + now[2]) .. (type(head) ==
 
 // Acquire implements [hypercache.Coordinator].
 func (t *Tier) Acquire(ctx context.Context, key string, lease hypercache.Lease) (hypercache.Grant, error) {
-	reply, err := acquireScript.Run(ctx, t.client, t.keys(key), fmt.Sprintf("%d%s", lease.Rank, lease.Token),
-		lease.Term.Milliseconds(), leaseGrace.Milliseconds(), envelope.HeadSize).Text()
+	reply, err := t.run(ctx, lease.Bulk, &scriptCall{script: acquireScript, keys: t.keys(key), args: []any{
+		fmt.Sprintf("%d%s", lease.Rank, lease.Token), lease.Term.Milliseconds(), leaseGrace.Milliseconds(), envelope.HeadSize,
+	}}).Text()
 	if err != nil {
 		return hypercache.Grant{}, err
 	}
@@ -119,25 +120,19 @@ func (t *Tier) Commit(ctx context.Context, key string, write hypercache.Write) e
 	if !write.Checked.IsZero() {
 		checked = binary.BigEndian.AppendUint64(nil, uint64(write.Checked.UnixMicro()))
 	}
-	keys := t.keys(key)
-	args := []any{write.Token, write.Value, checked, write.TTL.Milliseconds(), t.channel, write.Message}
-
+	call := &scriptCall{script: commitScript, keys: t.keys(key), args: []any{
+		write.Token, write.Value, checked, write.TTL.Milliseconds(), t.channel, write.Message,
+	}}
 	// The index is in another slot, so it cannot be part of the script. It is
 	// only a hint of when to look, and its errors are not the write's.
-	pipe := t.client.Pipeline()
-	reply := commitScript.EvalSha(ctx, pipe, keys, args...)
-	if write.Renewable {
-		pipe.ZAdd(ctx, t.expiries(), redis.Z{Score: float64(time.Now().Add(write.TTL).Unix()), Member: key})
-	} else if write.Value != nil {
-		pipe.ZRem(ctx, t.expiries(), key)
+	call.beside = func(ctx context.Context, pipe redis.Pipeliner) {
+		if write.Renewable {
+			pipe.ZAdd(ctx, t.expiries(), redis.Z{Score: float64(time.Now().Add(write.TTL).Unix()), Member: key})
+		} else if write.Value != nil {
+			pipe.ZRem(ctx, t.expiries(), key)
+		}
 	}
-	if _, err := pipe.Exec(ctx); err != nil && reply.Err() == nil && reply.Val() == nil {
-		return err
-	}
-	if redis.HasErrorPrefix(reply.Err(), "NOSCRIPT") {
-		reply = commitScript.Eval(ctx, t.client, keys, args...)
-	}
-	done, err := reply.Bool()
+	done, err := t.run(ctx, write.Bulk, call).Bool()
 	if err == nil && !done {
 		return hypercache.ErrSuperseded
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/batch"
 	"github.com/configshield/configshield/internal/envelope"
 	"github.com/configshield/configshield/internal/redisnodes"
 )
@@ -25,6 +26,7 @@ type Tier struct {
 	client  redis.UniversalClient
 	prefix  string
 	channel string
+	bulk    *batch.Group[*scriptCall]
 }
 
 var _ hypercache.Coordinator = (*Tier)(nil)
@@ -37,7 +39,9 @@ func New(client redis.UniversalClient, prefix string) *Tier {
 	if c, ok := client.(*redis.Client); ok {
 		db = c.Options().DB
 	}
-	return &Tier{client: client, prefix: prefix, channel: prefix + "changes:" + strconv.Itoa(db)}
+	t := &Tier{client: client, prefix: prefix, channel: prefix + "changes:" + strconv.Itoa(db)}
+	t.bulk = batch.New(t.send)
+	return t
 }
 
 // Get implements [hypercache.Tier].
