@@ -27,7 +27,7 @@ var ErrInvalidRequest = errors.New("invalid request")
 const (
 	DefaultRate        = 10_000
 	DefaultJobRate     = 200
-	DefaultConcurrency = 16
+	DefaultConcurrency = 64
 	DefaultTimeLimit   = 10 * time.Minute
 
 	DefaultRefreshEvery     = time.Hour
