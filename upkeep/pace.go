@@ -51,14 +51,14 @@ func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) o
 		n    int
 		item T
 	}
-	queue := make(chan numbered, c.workers)
+	queue := make(chan numbered)
 	firstDropped := make([]int, c.workers)
 	var wg sync.WaitGroup
 	for w := range c.workers {
 		firstDropped[w] = -1
 		wg.Go(func() {
 			for next := range queue {
-				if awaitTurn(ctx, c.pace) {
+				if ctx.Err() == nil {
 					if o := work(next.item); o.Failed == 0 || ctx.Err() == nil {
 						o.Done = 1
 						c.add(o)
@@ -72,7 +72,9 @@ func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) o
 		})
 	}
 	for item := range items {
-		if ctx.Err() != nil {
+		// Turns are given here, in order. Were the workers to race for them, later
+		// items would finish before earlier ones, and be done again on resuming.
+		if ctx.Err() != nil || !awaitTurn(ctx, c.pace) {
 			break
 		}
 		queue <- numbered{finished, item}
