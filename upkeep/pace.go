@@ -51,7 +51,7 @@ func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) o
 		n    int
 		item T
 	}
-	queue := make(chan numbered)
+	queue := make(chan numbered, c.workers)
 	firstDropped := make([]int, c.workers)
 	var wg sync.WaitGroup
 	for w := range c.workers {
