@@ -19,6 +19,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/cachetag"
+	"github.com/configshield/configshield/internal/routes"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/source/posthog"
 )
@@ -282,12 +283,6 @@ func tokenOfURL(address string) (token string, ok bool) {
 	if err != nil {
 		return "", false
 	}
-	segments := strings.Split(strings.Trim(u.EscapedPath(), "/"), "/")
-	for i, segment := range slices.Backward(segments) {
-		rest := segments[i+1:]
-		if segment == "array" && len(rest) == 2 || segment == configDocument && len(rest) == 1 {
-			return rest[0], hypercache.ValidKey(rest[0])
-		}
-	}
-	return "", false
+	token = routes.Token(u.EscapedPath())
+	return token, hypercache.ValidKey(token)
 }

@@ -1,11 +1,11 @@
 package purge
 
 import (
-	"net/url"
 	"strings"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/cachetag"
+	"github.com/configshield/configshield/internal/routes"
 )
 
 // A target is one tag or URL that Cloudflare is asked to purge.
@@ -64,8 +64,7 @@ func (r resolver) urls(change hypercache.Change) []string {
 	}
 	var paths, urls []string
 	if change.Document == "remote_config" || change.Document == "" {
-		key := url.PathEscape(change.Key)
-		paths = []string{"/remote_config/" + key, "/array/" + key + "/config", "/array/" + key + "/config.js"}
+		paths = routes.Cacheable(change.Key)
 	}
 	if r.extra != nil {
 		paths = append(paths, r.extra(change.Document, change.Key)...)

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/text/transform"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/routes"
 	"github.com/configshield/configshield/internal/secretkey"
 )
 
@@ -124,13 +125,5 @@ func tokenOfURI(uri string) string {
 		values, _ := url.ParseQuery(query) // yields the well-formed pairs regardless
 		return values.Get("token")
 	}
-	for _, route := range [...]struct{ before, after string }{
-		{"/array", "/config"}, {"/array", "/config.js"}, {"/remote_config", "/events"}, {"/remote_config", ""},
-	} {
-		rest, ok := strings.CutSuffix(path, route.after)
-		if slash := strings.LastIndexByte(rest, '/'); ok && slash >= 0 && strings.HasSuffix(rest[:slash], route.before) {
-			return rest[slash+1:]
-		}
-	}
-	return ""
+	return routes.Token(path)
 }

@@ -23,8 +23,9 @@ import (
 const (
 	// maxETag bounds what an origin can make every tier store beside a document.
 	maxETag = 512
-	// maxDrain is how much of an error page is worth reading to keep a connection.
-	maxDrain = 64 << 10
+	// maxPage is how much of an error reply is worth reading, to see who sent it
+	// and to keep the connection.
+	maxPage = 64 << 10
 )
 
 // A Client follows no redirect and keeps no cookie.
@@ -68,6 +69,10 @@ type Request struct {
 // A StatusError is a reply that carries no document.
 type StatusError struct {
 	Code int
+	// Header and Page, the start of the body, tell who sent the reply. Page is
+	// nil if it broke off. Neither is part of the error's text.
+	Header http.Header
+	Page   []byte
 }
 
 func (e *StatusError) Error() string {
@@ -95,7 +100,7 @@ func Status(err error) int {
 // its ETag as the validator. A 304 to a validator is
 // [hypercache.ErrNotModified], and any other status a [StatusError].
 func (c *Client) Get(ctx context.Context, req Request) (hypercache.Response, error) {
-	location := (&url.URL{Scheme: req.URL.Scheme, Host: req.URL.Host, Path: req.URL.Path}).String()
+	location := Location(req.URL)
 	body, etag, err := c.get(ctx, req)
 	if err != nil {
 		return hypercache.Response{}, fmt.Errorf("GET %s: %w", location, err)
@@ -104,6 +109,11 @@ func (c *Client) Get(ctx context.Context, req Request) (hypercache.Response, err
 		etag = ""
 	}
 	return hypercache.Response{Body: body, Validator: etag, Location: location}, nil
+}
+
+// Location returns u as an error may quote it: without credentials or query.
+func Location(u *url.URL) string {
+	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
 }
 
 func (c *Client) get(ctx context.Context, req Request) (body []byte, etag string, err error) {
@@ -117,8 +127,11 @@ func (c *Client) get(ctx context.Context, req Request) (body []byte, etag string
 		return nil, "", hypercache.ErrNotModified
 	}
 	if resp.StatusCode != http.StatusOK {
-		_, _ = io.CopyN(io.Discard, resp.Body, maxDrain)
-		return nil, "", &StatusError{resp.StatusCode}
+		status := &StatusError{Code: resp.StatusCode, Header: resp.Header}
+		if page, err := io.ReadAll(io.LimitReader(resp.Body, maxPage)); err == nil {
+			status.Page = page
+		}
+		return nil, "", status
 	}
 	// The transport has unpacked gzip and removed its header.
 	if coding := resp.Header.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {

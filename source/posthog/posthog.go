@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
 	"net/url"
 	"sync/atomic"
 	"time"
@@ -63,8 +62,6 @@ type Options struct {
 type Source struct {
 	main, assets *url.URL // assets may be nil
 	client       *fetch.Client
-	// keyed carries the requests that have a secret key.
-	keyed *http.Transport
 	// shunnedAt is when the assets host last turned this proxy away.
 	shunnedAt atomic.Pointer[time.Time]
 
@@ -74,7 +71,7 @@ type Source struct {
 
 // New returns a source. It does no I/O.
 func New(opts Options) (*Source, error) {
-	s := &Source{client: fetch.NewClient(), keyed: newTransport(), log: cmp.Or(opts.Logger, slog.Default())}
+	s := &Source{client: fetch.NewClient(), log: cmp.Or(opts.Logger, slog.Default())}
 	var err error
 	if s.main, err = fetch.ParseURL(opts.URL); err != nil {
 		return nil, fmt.Errorf("PostHog's address: %w", err)
@@ -100,7 +97,6 @@ func New(opts Options) (*Source, error) {
 // Close closes idle HTTP connections.
 func (s *Source) Close() {
 	s.client.Close()
-	s.keyed.CloseIdleConnections()
 }
 
 // KnowsTeams reports whether a team document can have an id and secret keys,
