@@ -25,6 +25,8 @@ const (
 	// linger is how long after a write Close still waits for a slow peer to take
 	// it. That is how long Caddy lets a write stall.
 	linger = time.Minute
+	// maxAlert is above the size of the alert that TLS writes as it closes.
+	maxAlert = 96
 )
 
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
@@ -60,7 +62,11 @@ type conn struct {
 	// writers counts the calls that are writing or waiting to.
 	writers atomic.Int32
 	// failed says that the last Write did, so its caller knows the reply is cut.
+	// TLS's closing alert does not count: it gives up after five seconds, and
+	// follows a reply that its caller takes for sent.
 	failed atomic.Bool
+	// gone is closed once the socket is.
+	gone chan struct{}
 
 	// turn is full while the socket is written to, which may take long. It
 	// guards held and err.
@@ -76,13 +82,17 @@ type conn struct {
 	stalled, closed bool
 }
 
-func wrap(c net.Conn, s socket) *conn { return &conn{Conn: c, socket: s, turn: make(chan struct{}, 1)} }
+func wrap(c net.Conn, s socket) *conn {
+	return &conn{Conn: c, socket: s, turn: make(chan struct{}, 1), gone: make(chan struct{})}
+}
 
 func (c *conn) Write(p []byte) (int, error) {
 	c.lock()
 	defer c.unlock()
 	n, err := c.write(p)
-	c.failed.Store(err != nil)
+	if err == nil || len(p) > maxAlert {
+		c.failed.Store(err != nil)
+	}
 	return n, err
 }
 
@@ -222,10 +232,17 @@ func (c *conn) SetWriteDeadline(t time.Time) error {
 }
 
 // Close first sends what is held, unless it is called to break a write, or
-// after one has failed.
+// after one has failed. A second Close, as from a server that is shutting down,
+// waits for the first.
 func (c *conn) Close() error {
 	c.mu.Lock()
-	deliver := !c.closed && !c.failed.Load() && c.writers.Load() == 0
+	if c.closed {
+		c.mu.Unlock()
+		<-c.gone
+		return c.opError(net.ErrClosed)
+	}
+	defer close(c.gone)
+	deliver := !c.failed.Load() && c.writers.Load() == 0
 	if c.closed = true; deliver {
 		// Counting from the write keeps a server that closes its connections one
 		// after the other from waiting anew for each.

@@ -158,6 +158,37 @@ func TestCloseDeliversAfterTheDeadlineThatTLSLeaves(t *testing.T) {
 	})
 }
 
+func TestCloseDeliversAfterTheAlertOfTLSHasTimedOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server, client := slowPair()
+		mustWrite(t, server, "goodbye")
+		synctest.Wait()
+		_ = server.SetWriteDeadline(time.Now().Add(5 * time.Second))
+		if _, err := server.Write(make([]byte, 24)); !errors.Is(err, os.ErrDeadlineExceeded) {
+			t.Fatalf("the alert's write gave %v", err)
+		}
+		go server.Close()
+		time.Sleep(linger / 2)
+		if got, err := io.ReadAll(client); string(got) != "goodbye" || err != nil {
+			t.Errorf("got %q: %v", got, err)
+		}
+	})
+}
+
+func TestASecondCloseLetsTheFirstDeliver(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server, client := slowPair()
+		mustWrite(t, server, "goodbye")
+		for range 2 {
+			go server.Close()
+			synctest.Wait()
+		}
+		if got, err := io.ReadAll(client); string(got) != "goodbye" || err != nil {
+			t.Errorf("got %q: %v", got, err)
+		}
+	})
+}
+
 func TestANewDeadlineResumesWhatTheOldOneCut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		server, client := slowPair()
