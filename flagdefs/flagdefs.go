@@ -80,6 +80,7 @@ func Register(store *hypercache.Store, opts Options) (*Handler, error) {
 			Source:    source,
 			Normalize: func(_ string, body []byte) ([]byte, error) { return normalize(name, body, maxDocument) },
 			Decode:    func(_ string, body []byte) (*reply.Body, error) { return reply.NewBody(reply.JSON, body), nil },
+			Finish:    (*reply.Body).Finish,
 			Size:      (*reply.Body).Size,
 			Private:   true,
 			Dedicated: true,

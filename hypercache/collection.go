@@ -34,6 +34,7 @@ type Collection struct {
 	// decode yields a value of valueType. Kinds share one memory, so the type
 	// is erased here and restored by Cache.
 	decode    func(key string, body []byte) (value any, size int, err error)
+	finish    func(value any)
 	valueType reflect.Type
 
 	private, localMisses, dedicated, vouched bool
@@ -82,6 +83,7 @@ func register[T any](s *Store, kind Kind[T], internal bool) (*Cache[T], error) {
 		migrations:  kind.Migrations,
 		affects:     kind.Affects,
 		decode:      kind.erasedDecode,
+		finish:      kind.erasedFinish,
 		valueType:   reflect.TypeFor[T](),
 		private:     kind.Private,
 		localMisses: kind.LocalMisses,
@@ -122,6 +124,13 @@ func (k Kind[T]) erasedDecode(key string, body []byte) (_ any, size int, err err
 		return value, k.Size(value), nil
 	}
 	return value, 2 * len(body), nil
+}
+
+func (k Kind[T]) erasedFinish(value any) {
+	defer recoverInto(new(error)) // the value can be read as it is
+	if value, ok := value.(T); ok && k.Finish != nil {
+		k.Finish(value)
+	}
 }
 
 // Name returns the kind's name.

@@ -64,7 +64,13 @@ func (p *pass) settle(ctx context.Context, e, held *entry, made bool) error {
 			return err
 		}
 	}
-	if (resident || held != nil && held.saved.Load()) && !e.saved.Load() {
+	// What a shared tier gives a node that had nothing is safe there, so its
+	// reader waits neither for the disk nor for the work that others will need.
+	later := p.reading && held == nil && !made && e.isDocument() && s.leaveUnfinished(p.id, e)
+	if resident && !later {
+		p.finish(e.value)
+	}
+	if (resident || held != nil && held.saved.Load()) && !e.saved.Load() && !later {
 		// A first load replaces nothing, so its reader need not wait for a sync.
 		first := !e.Published && (held == nil || held.State == envelope.Missing)
 		// The entry is still good without the disk; the guard has logged it.

@@ -42,8 +42,13 @@ type Kind[T any] struct {
 	// should not do. The value is shared between readers and may refer to body,
 	// which nobody changes. Nil decodes with encoding/json.
 	Decode func(key string, body []byte) (T, error)
-	// Size returns the bytes of heap that a value holds besides the body. Nil
-	// assumes twice the body's length.
+	// Finish does the part of that work which a value can be read without, and
+	// may run beside readers and more than once. It runs before a value enters
+	// memory, but for a read that Redis or S3 answers, just after: that reader
+	// does not wait for it. It may be nil.
+	Finish func(T)
+	// Size returns the bytes of heap that a finished value holds besides the
+	// body. Nil assumes twice the body's length.
 	Size func(T) int
 	// Migrations upgrade stored bodies on read: the first step takes the form
 	// stored when there were no steps, the second takes the first's result, and

@@ -59,6 +59,7 @@ func detach(ctx context.Context) context.Context {
 func (c *Collection) load(ctx context.Context, key string) (info Info, err error) {
 	s := c.store
 	p := c.begin(ctx, key, true)
+	p.reading = true
 	defer p.end()
 
 	if c.dedicated {

@@ -19,6 +19,8 @@ type pass struct {
 
 	// eager passes bring the key into memory; others only update it there.
 	eager bool
+	// reading passes have a reader waiting.
+	reading bool
 	// bulk passes are many at a time, and no reader waits for them.
 	bulk bool
 

@@ -30,6 +30,7 @@ type Store struct {
 	notes    notes
 	rejected rejections
 	recent   recentChanges
+	backlog  backlog
 
 	redis, dedicated, s3, disk *tier // nil if not configured
 	source                     *guard
@@ -84,6 +85,7 @@ func New(opts Options) (*Store, error) {
 		revalidations: newQueue(),
 		announced:     newQueue(),
 		noticed:       newQueue(),
+		backlog:       backlog{next: make(chan unfinished, maxQueued)},
 		distrusted:    newSignal(),
 		behind:        newSignal(),
 		unsaved:       newSignal(),
@@ -111,11 +113,13 @@ func (s *Store) Start() {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
+	s.backlog.free(s.opts.Memory / backlogShare)
 
 	tasks := []func(context.Context){
 		s.revalidations.workers(32, (*Collection).revalidate),
 		s.noticed.workers(8, (*Collection).refreshNoticed),
-		s.coolReads, s.probeTiers, s.replayNotes, s.followVersions, s.sweepWhenDistrusted, s.catchUpWhenBehind, s.saveWhenUnsaved,
+		s.coolReads, s.probeTiers, s.replayNotes, s.followVersions, s.sweepWhenDistrusted, s.catchUpWhenBehind,
+		s.saveWhenUnsaved, s.finishBacklog,
 	}
 	if s.redis != nil {
 		tasks = append(tasks, s.announced.workers(8, (*Collection).pullAnnounced), s.listen, s.takePulse)

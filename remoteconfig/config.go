@@ -76,6 +76,18 @@ func (c *config) build(token string, s *stored, body []byte) variant {
 	return v
 }
 
+func (c *config) finish() {
+	c.allowed.finish()
+	if c.restriction != nil {
+		c.restriction.denied.finish()
+	}
+}
+
+func (v variant) finish() {
+	v.json.Finish()
+	v.script.Finish()
+}
+
 // own returns a copy of b whose capacity is the heap that it takes.
 func (c *config) own(b []byte) []byte {
 	b = bytes.Clone(b)

@@ -98,9 +98,11 @@ func TestAConfigCountsTheHeapThatItHolds(t *testing.T) {
 		}
 		configs := make([]*config, 200)
 		first, _ := newConfig("default", "t", body) // the encoders' static tables are made once
+		first.finish()
 		before := liveHeap()
 		for i := range configs {
 			configs[i], _ = newConfig("default", "t", body)
+			configs[i].finish()
 		}
 		if held := (liveHeap() - before) / len(configs); held > first.size*11/10 || held < first.size*8/10 {
 			t.Errorf("a config of %d bytes holds %d and claims %d", len(body), held, first.size)

@@ -37,7 +37,8 @@ func RegisterDocument(store *hypercache.Store, name string, opts DocumentOptions
 		Decode: func(key string, body []byte) (*document, error) {
 			return &document{reply.NewBody(reply.JSON, body), [1]string{cachetag.Header(opts.Shield, name, key)}}, nil
 		},
-		Size: func(d *document) int { return servedOverhead + d.body.Size() },
+		Finish: func(d *document) { d.body.Finish() },
+		Size:   func(d *document) int { return servedOverhead + d.body.Size() },
 	})
 	if err != nil {
 		return nil, err

@@ -67,6 +67,7 @@ func Register(store *hypercache.Store, opts Options) (*Configs, error) {
 		ValidKey:  func(token string) bool { return hypercache.ValidKey(token) && !secretkey.Is(token) },
 		Normalize: normalizeConfig,
 		Decode:    func(token string, body []byte) (*config, error) { return newConfig(opts.Shield, token, body) },
+		Finish:    (*config).finish,
 		Size:      func(c *config) int { return c.size },
 	})
 	if err != nil {

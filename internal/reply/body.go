@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"net/http"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"unsafe"
 
@@ -32,57 +33,90 @@ var (
 // A Body is the content of a 200 with all the work done that does not depend
 // on the request. It is safe for concurrent use.
 type Body struct {
-	forms atomic.Pointer[forms]
+	// forms holds the body in each coding, or nil until that is made.
+	forms [codings]atomic.Pointer[form]
 	etag  [1]string
-	// hits counts up to hotAfter, and is then only read.
-	hits atomic.Uint32
-	// claim is the id of the Compressor that has queued the body, or finished.
-	claim     atomic.Uint32
+	// making is held while a form is made, so that each is made once.
+	making    sync.Mutex
 	size      int
 	mediaType Type
 }
 
-// forms holds a body in each coding. One that does not shrink it is left empty.
-type forms [codings]form
-
+// A form is a body in one coding.
 type form struct {
 	data   []byte
 	length [1]string
+	// hits counts up to hotAfter, and is then only read.
+	hits atomic.Uint32
+	// claim is the id of the Compressor that has queued the form, or finished.
+	claim atomic.Uint32
 }
 
-func newForm(data []byte) form {
-	return form{data: data, length: [1]string{strconv.Itoa(len(data))}}
+func newForm(data []byte) *form {
+	return &form{data: data, length: [1]string{strconv.Itoa(len(data))}}
 }
 
-// bodyOverhead is the heap of a Body besides its bytes: the two structs, the
-// ETag and the lengths, rounded up as the allocator does.
-const bodyOverhead = int(unsafe.Sizeof(Body{})+unsafe.Sizeof(forms{})) + 24 + 8*int(codings)
+// useless stands for a form that would be no smaller than the plain one.
+var useless = new(form)
 
-// NewBody hashes plain and compresses it at fast levels. It keeps plain, which
-// nobody may change afterwards.
+// The heap of a Body with its ETag, and of a form with its length, besides
+// their bytes.
+const (
+	bodyOverhead = int(unsafe.Sizeof(Body{})) + 32
+	formOverhead = int(unsafe.Sizeof(form{})) + 8
+)
+
+// NewBody hashes plain and compresses it with gzip, which is quick and tells
+// what the other codings will take. [Body.Finish] makes those. The body keeps
+// plain, which nobody may change afterwards.
 func NewBody(mediaType Type, plain []byte) *Body {
 	sum := sha256.Sum256(plain)
-	b := &Body{mediaType: mediaType, size: bodyOverhead}
+	b := &Body{mediaType: mediaType, size: bodyOverhead + formOverhead}
 	b.etag[0] = `W/"` + hex.EncodeToString(sum[:8]) + `"`
-	all := &forms{identity: newForm(plain)}
-	for c := identity + 1; c < codings; c++ {
-		if data := compressFast(c, plain); data != nil {
-			all[c] = newForm(data)
-			b.size += cap(data)
-		}
+	b.forms[identity].Store(newForm(plain))
+	if packed := b.form(gzipCoding); packed != useless {
+		b.size += int(codings-1) * (formOverhead + cap(packed.data))
+	} else {
+		// What gzip cannot shrink, the others cannot by enough to matter.
+		b.forms[zstdCoding].Store(useless)
+		b.forms[brotliCoding].Store(useless)
 	}
-	b.forms.Store(all)
 	return b
 }
 
+// Finish makes the forms that are left, at fast levels. Until then a request
+// makes the one that it needs.
+func (b *Body) Finish() {
+	for c := range codings {
+		b.form(c)
+	}
+}
+
+func (b *Body) form(c coding) *form {
+	if f := b.forms[c].Load(); f != nil {
+		return f
+	}
+	b.making.Lock()
+	defer b.making.Unlock()
+	f := b.forms[c].Load()
+	if f == nil {
+		f = useless
+		if data := compressFast(c, b.Bytes()); data != nil {
+			f = newForm(data)
+		}
+		b.forms[c].Store(f)
+	}
+	return f
+}
+
 // Bytes returns the uncompressed content, which must not be changed.
-func (b *Body) Bytes() []byte { return b.forms.Load()[identity].data }
+func (b *Body) Bytes() []byte { return b.forms[identity].Load().data }
 
 // ETag returns W/"<16 hex digits>", from the SHA-256 of the content.
 func (b *Body) ETag() string { return b.etag[0] }
 
-// Size returns the most heap that b ever holds besides the bytes that it was
-// given, which their owner counts.
+// Size returns the heap that b holds once it is finished, besides the bytes that
+// it was given, which their owner counts. Each coding counts as much as gzip.
 func (b *Body) Size() int { return b.size }
 
 // Serve answers a GET or HEAD with 200, or with 304 if If-None-Match lists the
@@ -101,21 +135,33 @@ func (b *Body) Serve(w http.ResponseWriter, r *http.Request, c *Compressor) int 
 
 // ServeWhole is Serve, but ignores If-None-Match.
 func (b *Body) ServeWhole(w http.ResponseWriter, r *http.Request, c *Compressor) int {
-	all := b.forms.Load()
-	chosen := negotiate(r.Header["Accept-Encoding"], all)
+	chosen, f := b.choose(r.Header["Accept-Encoding"])
 	h := w.Header()
 	b.identify(h)
 	h["Content-Type"] = contentTypes[b.mediaType]
-	h["Content-Length"] = all[chosen].length[:]
+	h["Content-Length"] = f.length[:]
 	if chosen != identity {
 		h["Content-Encoding"] = codingNames[chosen][:]
-		c.notice(b)
+		c.notice(b, chosen, f)
 	}
 	WriteHeader(w, http.StatusOK)
 	if r.Method != http.MethodHead {
-		_, _ = w.Write(all[chosen].data) // fails only if the client has gone
+		_, _ = w.Write(f.data) // fails only if the client has gone
 	}
 	return http.StatusOK
+}
+
+// choose returns the form that the Accept-Encoding lines prefer, of those that
+// are worth sending.
+func (b *Body) choose(lines []string) (coding, *form) {
+	weights := weigh(lines)
+	for {
+		c := weights.best()
+		if f := b.form(c); f != useless {
+			return c, f
+		}
+		weights[c] = 0
+	}
 }
 
 func (b *Body) identify(h http.Header) {

@@ -95,20 +95,18 @@ func TestEveryEncodingHoldsTheSameContentAndETag(t *testing.T) {
 }
 
 func TestTheClientsWeightsChooseTheEncoding(t *testing.T) {
-	all := &forms{}
-	for c, size := range [codings]int{identity: 100, brotliCoding: 40, zstdCoding: 30, gzipCoding: 50} {
-		all[c].data = make([]byte, size)
-	}
+	b := NewBody(JSON, sample(500))
 	for header, want := range map[string]coding{
 		"":                           identity,
 		"identity":                   identity,
 		"deflate, compress":          identity,
 		"gzip, deflate":              gzipCoding,
 		"gzip, deflate, br":          brotliCoding,
-		"gzip, deflate, br, zstd":    zstdCoding,
+		"gzip, deflate, br, zstd":    brotliCoding,
+		"gzip, zstd":                 zstdCoding,
 		"GZIP":                       gzipCoding,
-		"*":                          zstdCoding,
-		"*, zstd;q=0":                brotliCoding,
+		"*":                          brotliCoding,
+		"*, br;q=0":                  zstdCoding,
 		"*;q=0":                      identity,
 		"*;q=0, gzip;q=0.001":        gzipCoding,
 		"br;q=0":                     identity,
@@ -125,7 +123,7 @@ func TestTheClientsWeightsChooseTheEncoding(t *testing.T) {
 		"brotli, gzipped":            identity,
 		"gzip;q=0.2\nbr;q=0.3":       brotliCoding,
 	} {
-		if got := negotiate(strings.Split(header, "\n"), all); got != want {
+		if got, _ := b.choose(strings.Split(header, "\n")); got != want {
 			t.Errorf("%q gets %s, want %s", header, codingNames[got], codingNames[want])
 		}
 	}
@@ -227,10 +225,11 @@ func liveHeap() int {
 func TestSizeIsTheHeapThatABodyHolds(t *testing.T) {
 	for _, size := range []int{10, 2000} {
 		plain, bodies := sample(size), make([]*Body, 400)
-		NewBody(JSON, plain) // the encoders' static tables are made once
+		NewBody(JSON, plain).Finish() // the encoders' static tables are made once
 		before := liveHeap()
 		for i := range bodies {
 			bodies[i] = NewBody(JSON, plain)
+			bodies[i].Finish()
 		}
 		held, claimed := (liveHeap()-before)/len(bodies), bodies[0].Size()
 		if held > claimed*11/10 || held < claimed*8/10 {
@@ -252,10 +251,36 @@ func heat(b *Body, c *Compressor) {
 	}
 }
 
+// formsOf finishes b and returns its forms.
+func formsOf(b *Body) (all [codings]*form) {
+	b.Finish()
+	for c := range codings {
+		all[c] = b.forms[c].Load()
+	}
+	return all
+}
+
+func TestEachFormIsMadeOnceByWhoeverComesFirst(t *testing.T) {
+	b := NewBody(JSON, sample(20_000))
+	var askers sync.WaitGroup
+	var got [8]*form
+	for i := range got {
+		askers.Go(func() { _, got[i] = b.choose([]string{"br"}) })
+	}
+	askers.Wait()
+	if b.forms[zstdCoding].Load() != nil {
+		t.Error("a request made a form that it did not need")
+	}
+	all := formsOf(b)
+	if slices.Contains(all[:], nil) || slices.ContainsFunc(got[:], func(f *form) bool { return f != all[brotliCoding] }) {
+		t.Errorf("the forms are %v, and the requests got %v", all, got)
+	}
+}
+
 func TestAHotBodyGetsSmallerWhileItIsServed(t *testing.T) {
 	plain := sample(20_000)
 	b, c := NewBody(JSON, plain), NewCompressor()
-	fast, tag := *b.forms.Load(), b.ETag()
+	fast, tag := formsOf(b), b.ETag()
 	run(t, c)
 	heat(b, c)
 	testenv.Eventually(t, "a smaller body", func() bool {
@@ -271,6 +296,9 @@ func TestAHotBodyGetsSmallerWhileItIsServed(t *testing.T) {
 			t.Errorf("%s grew or changed", name)
 		}
 	}
+	if now := formsOf(b); now[gzipCoding] != fast[gzipCoding] || now[zstdCoding] != fast[zstdCoding] {
+		t.Error("a coding that nobody asked for was compressed again")
+	}
 }
 
 func TestOnlyHotBodiesAreQueuedAndHitsThenStopWriting(t *testing.T) {
@@ -284,13 +312,13 @@ func TestOnlyHotBodiesAreQueuedAndHitsThenStopWriting(t *testing.T) {
 		last = NewBody(JSON, sample(500))
 		heat(last, c)
 		heat(last, c)
-		if want := min(i+1, maxQueued); len(c.queue) != want || last.hits.Load() != hotAfter {
-			t.Fatalf("%d queued, want %d; %d hits counted", len(c.queue), want, last.hits.Load())
+		if want := min(i+1, maxQueued); len(c.queue) != want || last.form(brotliCoding).hits.Load() != hotAfter {
+			t.Fatalf("%d queued, want %d; %d hits counted", len(c.queue), want, last.form(brotliCoding).hits.Load())
 		}
 	}
 	<-c.queue
 	serve(last, c, http.MethodGet, accepting("br"))
-	if last.claim.Load() != c.id {
+	if last.form(brotliCoding).claim.Load() != c.id {
 		t.Error("a body that found the queue full was never queued")
 	}
 }
@@ -301,15 +329,15 @@ func TestTheCompressorAfterAReloadTakesOverUnfinishedBodies(t *testing.T) {
 	stopped, stop := context.WithCancel(t.Context())
 	stop()
 	(<-old.queue).shrink(stopped)
-	if b.claim.Load() == finished {
+	if b.form(brotliCoding).claim.Load() == finished {
 		t.Fatal("an interrupted body counts as finished")
 	}
 	run(t, next)
 	serve(b, next, http.MethodGet, accepting("br"))
-	testenv.Eventually(t, "the body to be finished", func() bool { return b.claim.Load() == finished })
+	testenv.Eventually(t, "the body to be finished", func() bool { return b.form(brotliCoding).claim.Load() == finished })
 }
 
-func TestTheWorkerKeepsToATenthOfACore(t *testing.T) {
+func TestTheWorkerKeepsToAFiftiethOfACore(t *testing.T) {
 	const job = 40 * time.Millisecond
 	start := time.Now()
 	now, rested, worked := start, time.Time{}, time.Duration(0)
@@ -318,7 +346,7 @@ func TestTheWorkerKeepsToATenthOfACore(t *testing.T) {
 		now, worked = now.Add(job), worked+job
 		now = now.Add(max(0, rested.Sub(now)-restCredit))
 	}
-	if share := worked.Seconds() / now.Sub(start).Seconds(); share < 0.09 || share > 0.101 {
+	if share := worked.Seconds() / now.Sub(start).Seconds(); share < 0.019 || share > 0.0205 {
 		t.Errorf("the worker's share is %.3f", share)
 	}
 }

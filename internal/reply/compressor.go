@@ -8,48 +8,56 @@ import (
 )
 
 const (
-	// hotAfter is how many compressed replies make a body hot.
+	// hotAfter is how many replies make a compressed form hot.
 	hotAfter = 16
-	// maxQueued bounds the bodies that wait. It is small on purpose: a place
-	// that comes free goes to the next hot body asked for, so to the hottest.
-	maxQueued = 32
-	// restFactor is how much longer the worker rests than it worked, which
-	// holds it to a tenth of one core.
-	restFactor = 9
-	// restCredit is the rest that may be skipped after a quiet time, so that
-	// a few hot bodies do not wait for each other.
-	restCredit = 5 * time.Second
+	// maxQueued bounds the forms that wait. It is small on purpose: a place that
+	// comes free goes to the next hot form asked for, so to the hottest.
+	maxQueued = 8
+	// restFactor is how much longer the worker rests than it worked, which holds
+	// it to a fiftieth of one core. Brotli's best level costs as much as some
+	// hundred hits, and a long tail of teams would take all that it is given.
+	restFactor = 49
+	// restCredit is the rest that may be skipped after a quiet time, so that the
+	// first second's worth of hot forms do not wait for each other.
+	restCredit = (1 + restFactor) * time.Second
 
-	// finished is the claim of a body that is as small as it gets.
+	// finished is the claim of a form that is as small as it gets.
 	finished = math.MaxUint32
 )
 
 var lastCompressorID atomic.Uint32
 
-// A Compressor compresses hot bodies again, harder, in the background. Bodies
-// do not refer to it, so they may outlive it and be taken up by another.
+// A Compressor compresses hot bodies again, harder, in the background, each in
+// the codings that are asked for. Bodies do not refer to it, so they may outlive
+// it and be taken up by another.
 type Compressor struct {
 	id    uint32
-	queue chan *Body
+	queue chan hotForm
+}
+
+type hotForm struct {
+	body   *Body
+	coding coding
 }
 
 // NewCompressor returns a Compressor, which does nothing until it is run.
 func NewCompressor() *Compressor {
-	return &Compressor{id: lastCompressorID.Add(1), queue: make(chan *Body, maxQueued)}
+	return &Compressor{id: lastCompressorID.Add(1), queue: make(chan hotForm, maxQueued)}
 }
 
-// notice counts a hit. Once b is hot it writes only to queue b, once.
-func (c *Compressor) notice(b *Body) {
-	claim := b.claim.Load()
+// notice counts a hit on f, which is b in a coding. Once f is hot it writes only
+// to queue f, once.
+func (c *Compressor) notice(b *Body, in coding, f *form) {
+	claim := f.claim.Load()
 	switch {
 	case c == nil || claim == finished || claim == c.id:
-	case b.hits.Load() < hotAfter:
-		b.hits.Add(1)
-	case len(c.queue) < maxQueued && b.claim.CompareAndSwap(claim, c.id):
+	case f.hits.Load() < hotAfter:
+		f.hits.Add(1)
+	case len(c.queue) < maxQueued && f.claim.CompareAndSwap(claim, c.id):
 		select {
-		case c.queue <- b:
+		case c.queue <- hotForm{b, in}:
 		default:
-			b.claim.CompareAndSwap(c.id, claim)
+			f.claim.CompareAndSwap(c.id, claim)
 		}
 	}
 }
@@ -61,9 +69,9 @@ func (c *Compressor) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case b := <-c.queue:
+		case hot := <-c.queue:
 			start := time.Now()
-			b.shrink(ctx)
+			hot.shrink(ctx)
 			rested = restUntil(rested, start, time.Since(start))
 		}
 		select {
@@ -82,22 +90,18 @@ func restUntil(rested, start time.Time, worked time.Duration) time.Time {
 	return rested.Add((1 + restFactor) * worked)
 }
 
-// shrink replaces each compressed form by a smaller one if it can. It adds no
-// form, so that [Body.Size] stays true.
-func (b *Body) shrink(ctx context.Context) {
-	if b.claim.Load() == finished {
+// shrink replaces the form by a smaller one if it can.
+func (h hotForm) shrink(ctx context.Context) {
+	place := &h.body.forms[h.coding]
+	f := place.Load()
+	if f.claim.Load() == finished {
 		return
 	}
-	next := *b.forms.Load()
-	for c := identity + 1; c < codings; c++ {
-		if limit := len(next[c].data); limit > 0 {
-			if data := compressBest(ctx, c, next[identity].data, limit); data != nil {
-				next[c] = newForm(data)
-			}
-		}
+	if data := compressBest(ctx, h.coding, h.body.Bytes(), len(f.data)); data != nil {
+		f = newForm(data)
+	} else if ctx.Err() != nil {
+		return
 	}
-	if ctx.Err() == nil {
-		b.forms.Store(&next)
-		b.claim.Store(finished)
-	}
+	f.claim.Store(finished)
+	place.Store(f)
 }

@@ -5,18 +5,19 @@ import "strings"
 // A coding is a Content-Encoding.
 type coding uint8
 
+// The codings, from the one that makes a body largest to the smallest.
 const (
 	identity coding = iota
-	brotliCoding
-	zstdCoding
 	gzipCoding
+	zstdCoding
+	brotliCoding
 	codings
 
 	// anyCoding is the "*" of Accept-Encoding.
 	anyCoding = codings
 )
 
-var codingNames = [codings][1]string{{"identity"}, {"br"}, {"zstd"}, {"gzip"}}
+var codingNames = [codings][1]string{{"identity"}, {"gzip"}, {"zstd"}, {"br"}}
 
 // A weight is a q-value in thousandths.
 type weight int16
@@ -26,30 +27,24 @@ const (
 	fullWeight weight = 1000
 )
 
-// negotiate returns the form that the Accept-Encoding lines weigh highest, and
-// of equals the smallest. If they refuse every form it is identity, which
-// serves a client better than a 406.
-func negotiate(lines []string, all *forms) coding {
-	if len(lines) == 0 {
-		return identity
-	}
-	weights := weigh(lines)
-	best, highest := identity, weight(0)
+// weightsByCoding also has a place for [anyCoding].
+type weightsByCoding [codings + 1]weight
+
+// best returns the coding that weighs most, and of equals the last. If all are
+// refused it is identity, which serves a client better than a 406.
+func (w *weightsByCoding) best() coding {
+	best, highest := identity, weight(1)
 	for c := range codings {
-		q := weights[c]
+		q := w[c]
 		if q == unlisted {
-			q = weights[anyCoding]
+			q = w[anyCoding]
 		}
-		size := len(all[c].data)
-		if q > 0 && size > 0 && (q > highest || q == highest && size < len(all[best].data)) {
+		if q >= highest {
 			best, highest = c, q
 		}
 	}
 	return best
 }
-
-// weightsByCoding also has a place for [anyCoding].
-type weightsByCoding [codings + 1]weight
 
 type parsedLine struct {
 	line    string
