@@ -35,6 +35,9 @@ type job struct {
 // announces reports whether somebody has said that the document changed.
 func (j job) announces() bool { return j.rank > rankLoad }
 
+// bulk reports whether the job is one of many that no reader waits for.
+func (j job) bulk() bool { return j.cause == CauseWarm }
+
 // An Outcome is the result of a write.
 type Outcome struct {
 	// ETag is that of the stored document, or empty if there is none.
@@ -177,7 +180,7 @@ func (p *pass) ask(ctx context.Context, j job, prior *entry) (_ *entry, err erro
 // that the source is up.
 func (c *Collection) fetch(ctx context.Context, key string, prior *entry, j job) (envelope.Record, error) {
 	s := c.store
-	req := Request{Document: c.name, Key: key, MaxSize: s.opts.MaxDocument}
+	req := Request{Document: c.name, Key: key, MaxSize: s.opts.MaxDocument, Bulk: j.bulk()}
 	if prior.isDocument() && prior.Source == s.sourceID {
 		req.Cached = prior.Validator
 		if !j.announces() && !j.rewrite && !s.versions.Load().outdates(c.name, key, prior.Version) {

@@ -143,26 +143,33 @@ type Dependency struct {
 // Status returns the store's state.
 func (s *Store) Status() Status {
 	status := Status{
-		Doubting:    s.doubting.Load(),
-		Rejected:    s.rejected.list(),
-		Unfinished:  s.notes.count(),
-		Documents:   s.memory.documents.EstimatedSize(),
-		Misses:      s.memory.misses.EstimatedSize(),
-		MemoryBytes: int64(s.memory.documents.WeightedSize() + s.memory.misses.WeightedSize()),
-		MemoryLimit: s.opts.Memory,
+		Dependencies: s.Dependencies(),
+		Doubting:     s.doubting.Load(),
+		Rejected:     s.rejected.list(),
+		Unfinished:   s.notes.count(),
+		Documents:    s.memory.documents.EstimatedSize(),
+		Misses:       s.memory.misses.EstimatedSize(),
+		MemoryBytes:  int64(s.memory.documents.WeightedSize() + s.memory.misses.WeightedSize()),
+		MemoryLimit:  s.opts.Memory,
 	}
 	if e := s.memory.peek(docID{s.versionDoc.Collection, versionsKey}); e.isDocument() {
 		status.Documents--
 	} else if e != nil {
 		status.Misses--
 	}
+	return status
+}
+
+// Dependencies returns that part of [Store.Status], for much less.
+func (s *Store) Dependencies() []Dependency {
+	all := make([]Dependency, 0, 5)
 	for _, t := range s.tiers() {
-		status.Dependencies = append(status.Dependencies, t.status())
+		all = append(all, t.status())
 	}
 	if s.opts.Source != nil {
-		status.Dependencies = append(status.Dependencies, s.source.status())
+		all = append(all, s.source.status())
 	}
-	return status
+	return all
 }
 
 func (g *guard) status() Dependency {

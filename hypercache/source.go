@@ -34,6 +34,9 @@ type Request struct {
 	// MaxSize is the most bytes that the source should read or unpack before
 	// it gives up with [ErrTooLarge].
 	MaxSize int64
+	// Bulk requests come many at a time and no reader waits for them, so they
+	// may share a round trip.
+	Bulk bool
 }
 
 // A Response is a document as its source has it.

@@ -166,7 +166,7 @@ func (c *Collection) run(ctx context.Context, key string, eager bool, j job) (Ou
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
 	p := c.begin(detached, key, eager)
-	p.bulk = j.cause == CauseWarm
+	p.bulk = j.bulk()
 	defer p.end()
 	r, err := p.sync(detached, j)
 	return r.Outcome, unavailable(err)

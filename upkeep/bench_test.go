@@ -23,8 +23,9 @@ import (
 	"github.com/configshield/configshield/upkeep"
 )
 
-// teamsInPostgres returns a source of configs of about 600 bytes.
-func teamsInPostgres(b *testing.B, teams int) *postgres.Source {
+// teamsInPostgres returns a source of configs of about 600 bytes, and 140 more
+// for each survey.
+func teamsInPostgres(b *testing.B, teams, surveys int) *postgres.Source {
 	server := testenv.StartPostgres(b)
 	conn, err := pgx.Connect(b.Context(), server.DSN)
 	must(b, err)
@@ -34,12 +35,14 @@ func teamsInPostgres(b *testing.B, teams int) *postgres.Source {
 		INSERT INTO teams SELECT 'phc_' || i, jsonb_build_object(
 			'token', 'phc_' || i, 'supportedCompression', '["gzip", "gzip-js"]'::jsonb, 'hasFeatureFlags', i %% 2 = 0,
 			'captureDeadClicks', false, 'capturePerformance', '{"network_timing": true, "web_vitals": false}'::jsonb,
-			'autocapture_opt_out', false, 'analytics', '{"endpoint": "/i/v0/e/"}'::jsonb, 'surveys', false, 'heatmaps', true,
+			'autocapture_opt_out', false, 'analytics', '{"endpoint": "/i/v0/e/"}'::jsonb, 'heatmaps', true,
+			'surveys', (SELECT jsonb_agg(jsonb_build_object('id', md5(i || '.' || n), 'name', 'Survey ' || n, 'type', 'popover',
+				'questions', jsonb_build_array(jsonb_build_object('question', 'How was step ' || n || '?', 'type', 'open')))) FROM generate_series(1, %d) n),
 			'sessionRecording', jsonb_build_object('endpoint', '/s/', 'consoleLogRecordingEnabled', true, 'sampleRate', '0.50',
 				'linkedFlag', md5(i::text), 'urlTriggers', '[]'::jsonb, 'urlBlocklist', '[]'::jsonb, 'eventTriggers', '[]'::jsonb),
 			'errorTracking', '{"autocaptureExceptions": false, "suppressionRules": []}'::jsonb, 'siteApps', '[]'::jsonb
 		) FROM generate_series(0, %d) i;
-		ANALYZE teams`, teams-1))
+		ANALYZE teams`, surveys, teams-1))
 	must(b, err)
 	source, err := postgres.New(postgres.Options{
 		DSN:     server.DSN,
@@ -92,11 +95,17 @@ func liveHeap() uint64 {
 }
 
 // BenchmarkWarm warms 100,000 teams from PostgreSQL into an empty Redis, with
-// the default settings. heap-ratio is the live heap at nine tenths of the way
+// a shield's default settings. heap-ratio is the live heap at nine tenths of the way
 // over that at one tenth.
 func BenchmarkWarm(b *testing.B) {
+	b.Run("600B", func(b *testing.B) { benchmarkWarm(b, 0) })
+	b.Run("2kB", func(b *testing.B) { benchmarkWarm(b, 10) })
+}
+
+func benchmarkWarm(b *testing.B, surveys int) {
 	const teams = 100_000
-	s, server := from(teamsInPostgres(b, teams)).withDisk(b.TempDir()).withNewRedis(b)
+	s, server := from(teamsInPostgres(b, teams, surveys)).withDisk(b.TempDir()).withNewRedis(b)
+	s.opts.Concurrency = postgres.WarmConcurrency
 	_, _, keeper := benchNode(b, s)
 	var early, late uint64
 	own, redis := ownCPU(), redisCPU(b, server)
@@ -131,7 +140,7 @@ func BenchmarkWarm(b *testing.B) {
 func BenchmarkBumpUnderLoad(b *testing.B) {
 	const teams, refillRate = 10_000, 1000
 	var fetches atomic.Int64
-	s, _ := from(teamsInPostgres(b, teams)).withNewRedis(b)
+	s, _ := from(teamsInPostgres(b, teams, 0)).withNewRedis(b)
 	s.cache.RefillRate, s.cache.Revalidate = refillRate, time.Hour
 	s.cache.Observer = func(e hypercache.Event) {
 		if e.Op == hypercache.OpFetch {

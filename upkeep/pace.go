@@ -129,7 +129,7 @@ func isKeysOwn(err error) bool {
 }
 
 func (c *crew) sourceShutOut() bool {
-	for _, d := range c.store.Status().Dependencies {
+	for _, d := range c.store.Dependencies() {
 		if d.Name == "source" {
 			return d.Breaker != "closed"
 		}
@@ -148,7 +148,7 @@ func (c *crew) write(ctx context.Context, key string, fn func(context.Context, s
 		if err != nil {
 			return err
 		}
-		for _, d := range c.store.Status().Dependencies {
+		for _, d := range c.store.Dependencies() {
 			if d.Err != nil && (d.Name == "redis" || d.Name == "s3") {
 				return fmt.Errorf("%w: %s: %w", errNotShared, d.Name, d.Err)
 			}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -25,23 +26,27 @@ func (t *Tier) keys(key string) []string {
 // A lease's value is its rank, one digit, and then its token.
 //
 // A cluster client sends a command again when its reply is lost, so this script
-// and the next must know their own first run.
+// and the next must know their own first run. They pass numbers to Redis as text,
+// since it formats a Lua number slowly.
 var acquireScript = redis.NewScript(`
-local lease, term, grace, headSize = ARGV[1], tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
-local holder = redis.pcall('GET', KEYS[2])
-local granted = 0
-if type(holder) ~= 'string' or holder == lease or (holder:byte(1) or 0) < lease:byte(1) or redis.call('PTTL', KEYS[2]) <= grace then
-	redis.call('SET', KEYS[2], lease, 'PX', term + grace)
-	granted = 1
+local lease, lasts, grace, headEnd = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+local granted = 1
+if not redis.call('SET', KEYS[2], lease, 'PX', lasts, 'NX') then
+	local holder = redis.pcall('GET', KEYS[2])
+	if type(holder) ~= 'string' or holder == lease or (holder:byte(1) or 0) < lease:byte(1) or redis.call('PTTL', KEYS[2]) <= tonumber(grace) then
+		redis.call('SET', KEYS[2], lease, 'PX', lasts)
+	else
+		granted = 0
+	end
 end
-local head = redis.pcall('GETRANGE', KEYS[1], 0, headSize - 1)
+local head = redis.pcall('GETRANGE', KEYS[1], '0', headEnd)
 local now = redis.call('TIME')
 return struct.pack('>BI8', granted, now[1] * 1000000 + now[2]) .. (type(head) == 'string' and head or '')`)
 
 // Acquire implements [hypercache.Coordinator].
 func (t *Tier) Acquire(ctx context.Context, key string, lease hypercache.Lease) (hypercache.Grant, error) {
 	reply, err := t.run(ctx, lease.Bulk, &scriptCall{script: acquireScript, keys: t.keys(key), args: []any{
-		fmt.Sprintf("%d%s", lease.Rank, lease.Token), lease.Term.Milliseconds(), leaseGrace.Milliseconds(), envelope.HeadSize,
+		strconv.Itoa(lease.Rank) + lease.Token, (lease.Term + leaseGrace).Milliseconds(), leaseGrace.Milliseconds(), envelope.HeadSize - 1,
 	}}).Text()
 	if err != nil {
 		return hypercache.Grant{}, err
@@ -64,7 +69,7 @@ func (t *Tier) Acquire(ctx context.Context, key string, lease hypercache.Lease) 
 // and a message without a change is harmless.
 var commitScript = redis.NewScript(`
 local token, value, checked, ttl, channel, message = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
-local head = redis.pcall('GETRANGE', KEYS[1], 0, 27)
+local head = redis.pcall('GETRANGE', KEYS[1], '0', '27')
 if token ~= '' then
 	local holder = redis.pcall('GET', KEYS[2])
 	if type(holder) ~= 'string' or holder:sub(2) ~= token then

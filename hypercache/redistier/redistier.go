@@ -19,7 +19,11 @@ import (
 	"github.com/configshield/configshield/internal/redisnodes"
 )
 
-const scanCount = 1000
+const (
+	scanCount = 1000
+	// bulkSize is how many scripts Redis runs before other clients have a turn.
+	bulkSize = 32
+)
 
 // A Tier is a set of keys in one Redis.
 type Tier struct {
@@ -40,7 +44,7 @@ func New(client redis.UniversalClient, prefix string) *Tier {
 		db = c.Options().DB
 	}
 	t := &Tier{client: client, prefix: prefix, channel: prefix + "changes:" + strconv.Itoa(db)}
-	t.bulk = batch.New(t.send)
+	t.bulk = batch.New(bulkSize, t.send)
 	return t
 }
 

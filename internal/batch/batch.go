@@ -1,21 +1,24 @@
-// Package batch lets concurrent callers share round trips. Whoever finds none
-// under way sends everything that is waiting, so there is no timer, and a lone
-// caller waits for nobody.
+// Package batch lets concurrent callers share round trips. There is no timer: a
+// caller yields to the goroutines that are ready to run, and sends whatever they
+// have added. So calls are joined only when the cores are busy, which is when
+// that pays, and a lone caller waits for nobody.
 package batch
 
 import (
 	"context"
 	"runtime"
+	"slices"
 	"sync"
 )
 
-// A Group joins calls into batches, of which one is under way at a time. A batch
-// is no larger than the number of callers.
+// A Group joins calls into batches, which do not wait for each other.
 type Group[T any] struct {
 	send func(context.Context, []T) error
+	size int
 
-	mu      sync.Mutex
-	busy    bool
+	mu sync.Mutex
+	// led is set while some caller is to send the first that wait.
+	led     bool
 	waiting []*call[T]
 }
 
@@ -27,8 +30,10 @@ type call[T any] struct {
 	leads chan bool
 }
 
-// New returns a group that passes each batch to send.
-func New[T any](send func(context.Context, []T) error) *Group[T] { return &Group[T]{send: send} }
+// New returns a group that passes batches of up to size calls to send.
+func New[T any](size int, send func(context.Context, []T) error) *Group[T] {
+	return &Group[T]{send: send, size: size}
+}
 
 // Do returns the error of the batch that item went in. That runs under the
 // deadline of one of its callers, and none can cancel it for the others.
@@ -36,8 +41,8 @@ func (g *Group[T]) Do(ctx context.Context, item T) error {
 	own := &call[T]{item: item, leads: make(chan bool, 1)}
 	g.mu.Lock()
 	g.waiting = append(g.waiting, own)
-	idle := !g.busy
-	g.busy = true
+	idle := !g.led
+	g.led = true
 	g.mu.Unlock()
 	if idle || <-own.leads {
 		g.lead(ctx)
@@ -48,8 +53,12 @@ func (g *Group[T]) Do(ctx context.Context, item T) error {
 func (g *Group[T]) lead(ctx context.Context) {
 	runtime.Gosched() // for callers that are about to join
 	g.mu.Lock()
-	calls := g.waiting
-	g.waiting = nil
+	n := min(len(g.waiting), g.size)
+	calls := g.waiting[:n]
+	g.waiting = slices.Clone(g.waiting[n:])
+	if g.led = len(g.waiting) > 0; g.led {
+		g.waiting[0].leads <- true
+	}
 	g.mu.Unlock()
 
 	shared := context.WithoutCancel(ctx)
@@ -66,11 +75,5 @@ func (g *Group[T]) lead(ctx context.Context) {
 	for _, c := range calls {
 		c.err = err
 		c.leads <- false
-	}
-
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.busy = len(g.waiting) > 0; g.busy {
-		g.waiting[0].leads <- true
 	}
 }

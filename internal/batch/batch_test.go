@@ -3,6 +3,7 @@ package batch
 import (
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"sync"
 	"testing"
@@ -10,32 +11,40 @@ import (
 	"time"
 )
 
-func TestCallersThatComeDuringARoundTripShareTheNext(t *testing.T) {
+func TestCallersThatAreReadyTogetherShareRoundTripsOfBoundedSize(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // an idle core would send at once
 	synctest.Test(t, func(t *testing.T) {
-		errSent := errors.New("sent")
-		var sizes []int
-		g := New(func(ctx context.Context, items []int) error {
-			sizes = append(sizes, len(items))
-			time.Sleep(time.Second)
-			if ctx.Err() != nil {
-				t.Error("one caller cancelled the batch")
-			}
-			return errSent
-		})
+		const callers, size = 100, 8
+		var mu sync.Mutex
+		var batches [][]int
 		ctx, cancel := context.WithCancel(t.Context())
+		g := New(size, func(ctx context.Context, items []int) error {
+			time.Sleep(time.Second)
+			mu.Lock()
+			defer mu.Unlock()
+			if batches = append(batches, items); ctx.Err() != nil || len(items) > size {
+				t.Errorf("a batch of %d ended with %v", len(items), ctx.Err())
+			}
+			return sentError(items)
+		})
+		start := time.Now()
 		var wg sync.WaitGroup
-		for i := range 10 {
+		for i := range callers {
 			wg.Go(func() {
-				if err := g.Do(ctx, i); !errors.Is(err, errSent) {
-					t.Error(err)
+				if sent, _ := errors.AsType[sentError](g.Do(ctx, i)); !slices.Contains(sent, i) {
+					t.Errorf("caller %d got the error of %v", i, []int(sent))
 				}
 			})
-			synctest.Wait()
 		}
+		synctest.Wait()
 		cancel()
 		wg.Wait()
-		if !slices.Equal(sizes, []int{1, 9}) {
-			t.Errorf("batches of %v", sizes)
+		if sent := len(slices.Concat(batches...)); sent != callers || len(batches) > callers/2 || time.Since(start) != time.Second {
+			t.Errorf("%d calls went in %d batches, in %v", sent, len(batches), time.Since(start))
 		}
 	})
 }
+
+type sentError []int
+
+func (sentError) Error() string { return "sent" }

@@ -42,7 +42,7 @@ const (
 	magic         = "CSHD"
 	stableSize    = 20
 	fixedSize     = 76
-	compressAbove = 512
+	compressAbove = 1024
 )
 
 const (
@@ -136,7 +136,7 @@ func Encode(r *Record) []byte {
 		flags |= flagLocal
 	}
 	be := binary.BigEndian
-	b := make([]byte, 0, fixedSize+len(r.Validator)+compressAbove+len(r.Body)/4)
+	b := make([]byte, 0, fixedSize+len(r.Validator)+min(len(r.Body), compressAbove+len(r.Body)/4))
 	b = append(b, magic...)
 	b = be.AppendUint16(b, Format)
 	b = be.AppendUint16(b, r.Schema)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -14,10 +13,6 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/fetch"
 )
-
-// messageSlack leaves room, beside a document, for framing and for the server's
-// other messages.
-const messageSlack = 64 << 10
 
 // Fetch implements [hypercache.Source]. No row is [hypercache.ErrNotFound], and
 // so is a key that the type of $1 cannot hold. NULL, several rows, and data that
@@ -37,21 +32,26 @@ func (s *Source) load(ctx context.Context, req hypercache.Request) ([]byte, erro
 	if !ok {
 		return nil, noQueryError(req.Document)
 	}
-	pooled, err := s.acquire(ctx)
+	if req.Bulk {
+		return s.loadInBulk(ctx, query, req)
+	}
+	return s.loadAlone(ctx, query, req)
+}
+
+func tooLarge(body []byte, req hypercache.Request) bool {
+	return req.MaxSize > 0 && int64(len(body)) > req.MaxSize
+}
+
+func (s *Source) loadAlone(ctx context.Context, query string, req hypercache.Request) ([]byte, error) {
+	pooled, err := s.acquire(ctx, req.MaxSize)
 	if err != nil {
 		return nil, err
 	}
 	defer pooled.Release()
 	conn := pooled.Conn()
 
-	// A row is refused by its declared length, before any of it is buffered.
-	limit := 0
-	if req.MaxSize > 0 {
-		limit = int(min(req.MaxSize, math.MaxInt32-messageSlack)) + messageSlack
-	}
-	conn.PgConn().Frontend().SetMaxBodyLen(limit)
 	body, err := queryValue(ctx, conn, query, req.Key)
-	if _, over := errors.AsType[*pgproto3.ExceededMaxBodyLenErr](err); over || (limit > 0 && int64(len(body)) > req.MaxSize) {
+	if _, over := errors.AsType[*pgproto3.ExceededMaxBodyLenErr](err); over || tooLarge(body, req) {
 		return nil, fetch.TooLarge(req.MaxSize)
 	}
 	if cause, ok := dataError(err); ok {
@@ -82,6 +82,10 @@ func queryValue(ctx context.Context, conn *pgx.Conn, query, key string) ([]byte,
 	if err != nil {
 		return nil, err
 	}
+	return oneValue(rows)
+}
+
+func oneValue(rows pgx.Rows) ([]byte, error) {
 	body, err := pgx.CollectExactlyOneRow(rows, func(row pgx.CollectableRow) (body []byte, err error) {
 		switch values := row.RawValues(); {
 		case len(values) != 1:

@@ -9,11 +9,15 @@ import (
 	"io/fs"
 	"log/slog"
 	"maps"
+	"math"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/configshield/configshield/internal/batch"
 )
 
 const (
@@ -24,6 +28,9 @@ const (
 	pingTimeout = 3 * time.Second
 	// maxChannelLength is where PostgreSQL would cut a name off.
 	maxChannelLength = 63
+	// messageSlack leaves room, beside a document, for framing and for the
+	// server's other messages.
+	messageSlack = 64 << 10
 )
 
 // Options configure a [Source].
@@ -50,6 +57,10 @@ type Source struct {
 	channel       string
 	logger        *slog.Logger
 
+	bulk *batch.Group[*bulkFetch]
+	// aloneUntil is the Unix time, in nanoseconds, before which nothing is batched.
+	aloneUntil atomic.Int64
+
 	mu     sync.Mutex
 	pool   *pgxpool.Pool // made on first use, since it runs a goroutine
 	closed bool
@@ -75,6 +86,7 @@ func New(opts Options) (*Source, error) {
 		return nil, fmt.Errorf("the channel's name is longer than %d bytes", maxChannelLength)
 	}
 	s := &Source{config: config, queries: maps.Clone(opts.Queries), keys: maps.Clone(opts.Keys), channel: opts.Listen, logger: opts.Logger}
+	s.bulk = batch.New(bulkSize, s.sendBulk)
 	if s.logger == nil {
 		s.logger = slog.Default()
 	}
@@ -122,12 +134,23 @@ func parseDSN(dsn string) (*pgxpool.Config, error) {
 	return config, nil
 }
 
-func (s *Source) acquire(ctx context.Context) (*pgxpool.Conn, error) {
+// acquire returns a connection that refuses a row far over maxSize by its
+// declared length, before any of it is buffered. Zero is no limit.
+func (s *Source) acquire(ctx context.Context, maxSize int64) (*pgxpool.Conn, error) {
 	pool, err := s.openPool()
 	if err != nil {
 		return nil, err
 	}
-	return pool.Acquire(ctx)
+	conn, err := pool.Acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	limit := 0
+	if maxSize > 0 {
+		limit = int(min(maxSize, math.MaxInt32-messageSlack)) + messageSlack
+	}
+	conn.Conn().PgConn().Frontend().SetMaxBodyLen(limit)
+	return conn, nil
 }
 
 func (s *Source) openPool() (pool *pgxpool.Pool, err error) {
