@@ -33,7 +33,7 @@ const (
 // startFleet starts n nodes of the named server. Configshield's share a Redis,
 // and the first of them is also returned as a Caddy.
 func (b *bench) startFleet(name string, n int, origin *rig.Origin) (nodes []*rig.Server, first *rig.Caddy, err error) {
-	opts := rig.CaddyOptions{Origin: origin, Fresh: fleetFresh}
+	opts := rig.CaddyOptions{Tuned: true, Origin: origin, Fresh: fleetFresh}
 	start := func(*rig.Origin, time.Duration) (*rig.Server, error) {
 		node, err := b.shield(opts)
 		if err != nil {

@@ -18,16 +18,18 @@ var errNoRows = errors.New(`-rows matches none; they are named like "HTTP/2, 2 k
 
 // A field is the servers of the hot rows.
 type field struct {
-	origin   *rig.Origin
-	names    []string
-	servers  map[string]*rig.Server
-	caddies  map[string]*rig.Caddy
-	catalogs map[corpus.Size]*load.Catalog
+	origin  *rig.Origin
+	names   []string
+	servers map[string]*rig.Server
+	caddies map[string]*rig.Caddy
+	// catalogs are each server's own: one that saw two servers' bodies in turn
+	// would unpack them again and again, on the load's time.
+	catalogs map[string]map[corpus.Size]*load.Catalog
 }
 
 // startField starts the named servers, and has the caches load one team of each size.
 func (b *bench) startField(ctx context.Context, names ...string) (f field, err error) {
-	f = field{b.rig.Origin(0), names, map[string]*rig.Server{}, map[string]*rig.Caddy{}, map[corpus.Size]*load.Catalog{}}
+	f = field{b.rig.Origin(0), names, map[string]*rig.Server{}, map[string]*rig.Caddy{}, map[string]map[corpus.Size]*load.Catalog{}}
 	for _, name := range names {
 		opts := rig.CaddyOptions{Tuned: name != untuned, Origin: f.origin, Fresh: forever}
 		switch name {
@@ -45,9 +47,12 @@ func (b *bench) startField(ctx context.Context, names ...string) (f field, err e
 				f.servers[name] = f.caddies[name].Server
 			}
 		}
+		f.catalogs[name] = map[corpus.Size]*load.Catalog{}
 		for _, size := range []corpus.Size{corpus.Small, corpus.Large} {
-			if err == nil && opts.Origin != nil {
-				f.catalogs[size], err = heat(ctx, f.servers[name], size)
+			if opts.Origin == nil {
+				f.catalogs[name][size] = f.catalogs[ours][size] // it sends the same
+			} else if err == nil {
+				f.catalogs[name][size], err = heat(ctx, f.servers[name], size)
 			}
 		}
 		if err != nil {
@@ -60,8 +65,7 @@ func (b *bench) startField(ctx context.Context, names ...string) (f field, err e
 // contenders readies the servers for a row. The ceiling and respond are given
 // Configshield's own reply to send.
 func (f field) contenders(ctx context.Context, r row) (contenders []contender, _ error) {
-	catalog := f.catalogs[r.size]
-	ask := catalog.Request(0, r.ask)
+	ask := f.catalogs[ours][r.size].Request(0, r.ask)
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+f.servers[ours].HTTP1.Addr+ask.Path, nil)
 	if err != nil {
 		return nil, err
@@ -78,7 +82,7 @@ func (f field) contenders(ctx context.Context, r row) (contenders []contender, _
 		case name == ceiling:
 			err = f.caddies[name].Replay(ctx, rig.Ceiling, reply)
 		}
-		contenders = append(contenders, contender{name, f.servers[name], catalog, load.Loop(0)})
+		contenders = append(contenders, contender{name, f.servers[name], f.catalogs[name][r.size], load.Loop(0)})
 	}
 	return contenders, err
 }

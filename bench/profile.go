@@ -27,8 +27,8 @@ const profileSeconds = 5
 // beyond the ceiling's.
 func (b *bench) profile(ctx context.Context) error {
 	rows := slices.DeleteFunc(b.chosenRows(corpus.Small, corpus.Large), func(r row) bool {
-		// The cheapest and the dearest reply with a body.
-		return r != row{r.http2, corpus.Small, load.Compressed} && r != row{r.http2, corpus.Large, load.Plain}
+		// A 304, and the cheapest and the dearest reply with a body.
+		return (r.size == corpus.Large) != (r.ask == load.Plain)
 	})
 	if len(rows) == 0 {
 		return errNoRows
@@ -45,14 +45,14 @@ func (b *bench) profile(ctx context.Context) error {
 		if _, err := f.contenders(ctx, r); err != nil {
 			return err
 		}
-		cells, err := b.splitCPU(ctx, r, f.caddies[ours], f.catalogs[r.size])
+		cells, err := b.splitCPU(ctx, r, f.caddies[ours], f.catalogs[ours][r.size])
 		if err != nil {
 			return err
 		}
 		split.Row(cells...)
 		var counts [2]float64
 		for i, name := range f.names {
-			if counts[i], err = countAllocations(ctx, r, f.caddies[name], f.catalogs[r.size]); err != nil {
+			if counts[i], err = countAllocations(ctx, r, f.caddies[name], f.catalogs[ours][r.size]); err != nil {
 				return err
 			}
 		}

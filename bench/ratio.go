@@ -18,7 +18,7 @@ import (
 func (b *bench) ratio(ctx context.Context) error {
 	const documentBytes = 10 << 10
 	zipf := corpus.Zipf(b.teams, 6*b.teams)
-	table := b.Table("Hits in % of requests", "Trace", "Documents that fit", ours, "Best fixed choice", "LRU", "ARC", "otter alone")
+	table := b.Table("Hits in % of requests", "Trace", "Room for documents", ours, "Best fixed choice", "LRU", "ARC", "otter alone")
 	shortfall, lead := 0.0, 100.0
 	for _, share := range []int{100, 10} {
 		for _, scans := range []bool{false, true} {
@@ -40,7 +40,7 @@ func (b *bench) ratio(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			fit := max(1, store.Status().Documents)
+			fit := fitWithoutHistory(store.Status())
 			recent, _ := lru.New[int, int](fit) // these fail only for a size below 1
 			adaptive, _ := arc.NewARC[int, int](fit)
 			best := hitRatio(trace, func(id int) bool { return id < fit })
@@ -72,6 +72,13 @@ func (b *bench) ratio(ctx context.Context) error {
 	b.Target("Zipf: points of hit ratio below the best that the size allows", shortfall, report.AtMost(3))
 	b.Target("With scans: points above the better of LRU and ARC", lead, report.AtLeast(0))
 	return nil
+}
+
+// fitWithoutHistory returns how many documents memory would hold if it kept
+// none of its room for counting reads, which the others are not charged for.
+// A thirty-second is for absent keys, which they would have to keep too.
+func fitWithoutHistory(s hypercache.Status) int {
+	return max(1, int(s.MemoryLimit*31/32*int64(s.Documents)/s.MemoryBytes))
 }
 
 // hitRatio returns the percentage of hits in the second half of a trace. The

@@ -32,7 +32,7 @@ func (b *bench) zipf(ctx context.Context) error {
 	f.servers[ours] = shield.Server
 
 	trace := corpus.Zipf(b.teams, 2_000_000)
-	contenders := []contender{{oneTeam, f.servers[oneTeam], f.catalogs[corpus.Small], load.Loop(0)}}
+	contenders := []contender{{oneTeam, f.servers[oneTeam], f.catalogs[oneTeam][corpus.Small], load.Loop(0)}}
 	for _, name := range []string{ours, nginx, varnish} {
 		log.Printf("  filling %s", name)
 		c := contender{name, f.servers[name], load.NewCatalog(corpus.Small, b.teams), load.Loop(trace...)}

@@ -83,7 +83,7 @@ func (p *pass) pickWitnesses(lastFound string) []string {
 	if lastFound != "" && lastFound != p.id.key {
 		sound = append(sound, lastFound)
 	}
-	for id, e := range p.store.memory.documents.All() {
+	for id, e := range p.store.memory.documents.Load().All() {
 		switch {
 		case len(sound) == maxWitnesses:
 			return sound

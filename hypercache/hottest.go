@@ -32,7 +32,7 @@ func (p *popularity) count() {
 
 func (s *Store) coolReads(ctx context.Context) {
 	for pause(ctx, coolEvery) {
-		for e := range s.memory.documents.Values() {
+		for e := range s.memory.documents.Load().Values() {
 			e.reads.Store(e.reads.Load() / 2)
 		}
 	}
@@ -50,7 +50,7 @@ func (s *Store) Hottest(n int) []Change {
 		slices.SortFunc(top, func(a, b ranked) int { return cmp.Compare(b.reads, a.reads) })
 		top = top[:min(len(top), max(n, 0))]
 	}
-	for id, e := range s.memory.documents.All() {
+	for id, e := range s.memory.documents.Load().All() {
 		if id.c.internal {
 			continue
 		}

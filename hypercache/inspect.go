@@ -147,9 +147,9 @@ func (s *Store) Status() Status {
 		Doubting:     s.doubting.Load(),
 		Rejected:     s.rejected.list(),
 		Unfinished:   s.notes.count(),
-		Documents:    s.memory.documents.EstimatedSize(),
+		Documents:    s.memory.documents.Load().EstimatedSize(),
 		Misses:       s.memory.misses.EstimatedSize(),
-		MemoryBytes:  int64(s.memory.documents.WeightedSize() + s.memory.misses.WeightedSize()),
+		MemoryBytes:  int64(s.memory.documents.Load().WeightedSize() + s.memory.misses.WeightedSize()),
 		MemoryLimit:  s.opts.Memory,
 	}
 	if e := s.memory.peek(docID{s.versionDoc.Collection, versionsKey}); e.isDocument() {

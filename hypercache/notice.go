@@ -38,7 +38,7 @@ func (s *Store) catchUpWhenBehind(ctx context.Context) {
 		check := func(c *Collection, key string) {
 			fetches.Go(func() error { return c.catchUp(ctx, key) })
 		}
-		for id := range s.memory.documents.Keys() {
+		for id := range s.memory.documents.Load().Keys() {
 			check(id.c, id.key)
 		}
 		known := []*tier{s.disk}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash/maphash"
 	"io"
+	"math/bits"
 	"net/http"
 	"sync/atomic"
 
@@ -74,13 +75,18 @@ func (c *Catalog) Request(id int, ask Ask) Request {
 
 // Check returns an error unless resp is the right answer to [Catalog.Request].
 func (c *Catalog) Check(id int, ask Ask, resp *Response) error {
-	want := http.StatusOK
+	want, has := http.StatusOK, resp.Has
 	if ask == Conditional {
-		want = http.StatusNotModified
+		want, has = http.StatusNotModified, has|1
 	}
+	lacks := bits.TrailingZeros8(^has)
 	switch {
 	case resp.Status != want || ask == Conditional && len(resp.Body) > 0:
 		return fmt.Errorf("team %d: want status %d, got %d with the body %.200q", id, want, resp.Status, resp.Body)
+	case lacks < len(browserNeeds):
+		return fmt.Errorf("team %d: the reply has no %s", id, browserNeeds[lacks])
+	case ask == Conditional && resp.ETag != c.Request(id, ask).IfNoneMatch:
+		return fmt.Errorf("team %d: the 304 has another ETag, %s", id, resp.ETag)
 	case ask == Conditional:
 		return nil
 	case (resp.Encoding != "") != (ask == Compressed):

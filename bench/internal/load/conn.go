@@ -9,6 +9,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"net"
+	"strings"
 	"time"
 )
 
@@ -32,6 +33,30 @@ type Response struct {
 	Status                      int
 	Encoding, ETag, CacheStatus string
 	Body                        []byte
+	// Has holds a bit for each of [browserNeeds] that the response has.
+	Has uint8
+}
+
+// browserNeeds are the headers without which a reply would be of less use to a
+// browser. A 304 may leave out the first.
+var browserNeeds = [...]string{"content-type", "access-control-allow-origin", "cache-control", "etag", "vary"}
+
+// note takes in one header.
+func note[Text string | []byte](resp *Response, name, value Text) {
+	is := func(known string) bool { return len(name) == len(known) && strings.EqualFold(string(name), known) }
+	for i, needed := range browserNeeds {
+		if is(needed) {
+			resp.Has |= 1 << i
+		}
+	}
+	switch {
+	case is("content-encoding"):
+		resp.Encoding = string(value)
+	case is("etag"):
+		resp.ETag = string(value)
+	case is("cache-status"):
+		resp.CacheStatus = string(value)
+	}
 }
 
 // An Endpoint speaks HTTP/2 if it has TLS, and otherwise HTTP/1.1.
@@ -71,10 +96,12 @@ func (e Endpoint) Dial() (*Conn, error) {
 // Do sends a request and reads all of its response.
 func (c *Conn) Do(req Request) (*Response, error) {
 	_ = c.socket.SetDeadline(time.Now().Add(patience)) // the exchange reports a closed socket
-	c.response.Status, c.response.Encoding, c.response.Body = 0, "", c.response.Body[:0]
-	c.response.ETag, c.response.CacheStatus = "", ""
+	c.response = Response{Body: c.response.Body[:0]}
 	return &c.response, c.exchange(req, &c.response)
 }
+
+// Received returns how many bytes the server has sent.
+func (c *Conn) Received() int64 { return c.socket.received }
 
 // Close closes the connection.
 func (c *Conn) Close() { _ = c.socket.Close() }

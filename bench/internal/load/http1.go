@@ -66,17 +66,11 @@ func (h *http1) readHeader(resp *Response) (length int, err error) {
 			break
 		}
 		name, value, _ := bytes.Cut(line, []byte(":"))
-		is := func(known string) bool { return len(name) == len(known) && bytes.EqualFold(name, []byte(known)) }
-		switch value = bytes.TrimSpace(value); {
-		case is("content-length"):
+		value = bytes.TrimSpace(value)
+		if bytes.EqualFold(name, []byte("content-length")) {
 			length, err = strconv.Atoi(string(value))
-		case is("content-encoding"):
-			resp.Encoding = string(value)
-		case is("etag"):
-			resp.ETag = string(value)
-		case is("cache-status"):
-			resp.CacheStatus = string(value)
 		}
+		note(resp, name, value)
 	}
 	return length, err
 }

@@ -79,16 +79,10 @@ func (h *h2) field(name, value string) {
 
 func (h *h2) read(resp *Response) error {
 	h.decoder.SetEmitFunc(func(f hpack.HeaderField) {
-		switch f.Name {
-		case ":status":
+		if f.Name == ":status" {
 			resp.Status, _ = strconv.Atoi(f.Value) // no check accepts the 0 of a failure
-		case "content-encoding":
-			resp.Encoding = f.Value
-		case "etag":
-			resp.ETag = f.Value
-		case "cache-status":
-			resp.CacheStatus = f.Value
 		}
+		note(resp, f.Name, f.Value)
 	})
 	for {
 		frame, err := h.framer.ReadFrame()

@@ -24,6 +24,10 @@ func gzipped(plain []byte) []byte {
 func serveConfigs(w http.ResponseWriter, r *http.Request) {
 	team, _ := corpus.Parse(path.Base(r.URL.Path))
 	body, etag := team.Config(0), `"`+strconv.Itoa(team.ID)+`"`
+	for _, name := range browserNeeds {
+		w.Header().Set(name, "x")
+	}
+	w.Header().Set("ETag", etag)
 	if r.Header.Get("If-None-Match") == etag {
 		w.WriteHeader(http.StatusNotModified)
 		return
@@ -32,7 +36,6 @@ func serveConfigs(w http.ResponseWriter, r *http.Request) {
 		body = gzipped(body)
 		w.Header().Set("Content-Encoding", "gzip")
 	}
-	w.Header().Set("ETag", etag)
 	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
 	_, _ = w.Write(body)
 }
@@ -74,9 +77,16 @@ func TestBothProtocolsCountWhatAServerSends(t *testing.T) {
 }
 
 func TestAWrongAnswerFailsEvenAfterARightOne(t *testing.T) {
+	const all = 1<<len(browserNeeds) - 1
 	catalog := NewCatalog(corpus.Small, 2)
 	right, other := corpus.Team{Size: corpus.Small}.Config(0), corpus.Team{Size: corpus.Small, ID: 1}.Config(0)
 	for ask, resp := range map[Ask]Response{Plain: {Status: 200, Body: right}, Compressed: {Status: 200, Encoding: "gzip", Body: gzipped(right)}} {
+		for i, name := range browserNeeds {
+			if resp.Has = all &^ (1 << i); catalog.Check(0, ask, &resp) == nil {
+				t.Errorf("a reply without %s passed", name)
+			}
+		}
+		resp.Has = all
 		if err := catalog.Check(0, ask, &resp); err != nil {
 			t.Fatal(err)
 		}
@@ -93,9 +103,10 @@ func TestAWrongAnswerFailsEvenAfterARightOne(t *testing.T) {
 		"another team, packed":  {Compressed, Response{Status: 200, Encoding: "gzip", Body: gzipped(other)}},
 		"a mislabelled coding":  {Compressed, Response{Status: 200, Encoding: "br", Body: gzipped(right)}},
 		"an ignored validator":  {Conditional, Response{Status: 200, Body: right}},
+		"a 304 for another":     {Conditional, Response{Status: 304, ETag: `"1"`}},
 		"a 304 that has a body": {Conditional, Response{Status: 304, Body: right}},
 	} {
-		if catalog.Check(0, c.ask, &c.resp) == nil {
+		if c.resp.Has = all; catalog.Check(0, c.ask, &c.resp) == nil {
 			t.Errorf("%s passed", name)
 		}
 	}

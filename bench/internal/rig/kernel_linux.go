@@ -78,3 +78,12 @@ func setAffinity(set *unix.CPUSet) error {
 	}
 	return err
 }
+
+// executableMemory returns /dev/shm, or "" if that may hold no program.
+func executableMemory() string {
+	var fs unix.Statfs_t
+	if unix.Statfs("/dev/shm", &fs) != nil || fs.Flags&unix.ST_NOEXEC != 0 {
+		return ""
+	}
+	return "/dev/shm"
+}

@@ -24,3 +24,5 @@ func CPUs() (first, last int, err error) { return 0, 0, errNotLinux }
 
 // Confine fails.
 func (*Rig) Confine(int) error { return errNotLinux }
+
+func executableMemory() string { return "" }

@@ -45,7 +45,7 @@ func (r *Rig) Varnish(origin *Origin, fresh time.Duration) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Varnish loads its compiled VCL from here, and /dev/shm may forbid that.
+	// Varnish loads its compiled VCL from here, and writes its log here for each request.
 	work, err := r.executableDir()
 	if err != nil {
 		return nil, err

@@ -128,9 +128,9 @@ func configure[T any](s *Server, name string, data T) (path string, err error) {
 	return path, os.WriteFile(path, text.Bytes(), 0o600)
 }
 
-// executableDir returns a new folder in the usual place for temporary files.
+// executableDir returns a new folder that may hold programs, in memory if it can.
 func (r *Rig) executableDir() (string, error) {
-	dir, err := os.MkdirTemp("", "configshield-bench-")
+	dir, err := os.MkdirTemp(executableMemory(), "configshield-bench-")
 	if err == nil {
 		r.Defer(func() { _ = os.RemoveAll(dir) })
 	}
