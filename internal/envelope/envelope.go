@@ -26,7 +26,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"sync"
+	"runtime"
 
 	"github.com/klauspost/compress/zstd"
 )
@@ -111,17 +111,20 @@ type Record struct {
 var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-	// Neither constructor can fail with these options.
-	encoder = sync.OnceValue(func() *zstd.Encoder {
-		e, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderCRC(false),
-			zstd.WithSingleSegment(true), zstd.WithWindowSize(1<<18), zstd.WithLowerEncoderMem(true))
-		return e
-	})
-	decoder = sync.OnceValue(func() *zstd.Decoder {
-		d, _ := zstd.NewReader(nil, zstd.WithDecodeAllCapLimit(true))
-		return d
-	})
+	encoder = newEncoder()
+	// Neither constructor can fail with its options.
+	decoder, _ = zstd.NewReader(nil, zstd.WithDecodeAllCapLimit(true))
 )
+
+// newEncoder returns an encoder that has been used once. Its first use makes a
+// channel, which would otherwise belong to the synctest bubble of whichever of a
+// user's tests came first.
+func newEncoder() *zstd.Encoder {
+	e, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderCRC(false), zstd.WithSingleSegment(true),
+		zstd.WithWindowSize(1<<18), zstd.WithLowerEncoderMem(true), zstd.WithEncoderConcurrency(min(runtime.GOMAXPROCS(0), 8)))
+	e.EncodeAll([]byte{0}, nil)
+	return e
+}
 
 // Encode returns the stored form of r.
 func Encode(r *Record) []byte {
@@ -150,7 +153,7 @@ func Encode(r *Record) []byte {
 	b = be.AppendUint16(b, uint16(len(r.Validator)))
 	b = append(b, r.Validator...)
 	if flags&flagCompressed != 0 {
-		b = encoder().EncodeAll(r.Body, b)
+		b = encoder.EncodeAll(r.Body, b)
 	} else {
 		b = append(b, r.Body...)
 	}
@@ -234,7 +237,7 @@ func unpack(packed []byte, compressed bool, maxBody int64) ([]byte, error) {
 	if !compressed {
 		return append([]byte(nil), packed...), nil
 	}
-	body, err := decoder().DecodeAll(packed, make([]byte, 0, size))
+	body, err := decoder.DecodeAll(packed, make([]byte, 0, size))
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrCorrupt, err)
 	}
