@@ -31,24 +31,39 @@ type public struct {
 	serve    func(http.ResponseWriter, *http.Request) (status int)
 	document string
 	metrics  *metrics.Collector
-	// logged is set if the server writes access logs.
-	logged bool
+	// server is nil for a handler that was provisioned outside one.
+	server *caddyhttp.Server
 }
 
 func newPublic(ctx caddy.Context, in *instance, document string, serve func(http.ResponseWriter, *http.Request) int) public {
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	return public{serve: serve, document: document, metrics: in.Metrics(), logged: server != nil && server.Logs != nil}
+	return public{serve: serve, document: document, metrics: in.Metrics(), server: server}
+}
+
+// A serverWriter is the writer as the server made it.
+type serverWriter struct{ *caddyhttp.IdleTimeoutWriter }
+
+// Unmediated implements [reply.Unmediated].
+func (serverWriter) Unmediated() {}
+
+// marked tells the server's own wrapper from those of middleware. Where the
+// server has made one, the timeouts directive makes no other.
+func (p *public) marked(w http.ResponseWriter) http.ResponseWriter {
+	if own, ok := w.(*caddyhttp.IdleTimeoutWriter); ok && p.server != nil && p.server.WriteIdleTimeout > 0 {
+		return serverWriter{own}
+	}
+	return w
 }
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (p *public) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	switch p.serve(w, r) {
+	switch p.serve(p.marked(w), r) {
 	case 0:
 		return next.ServeHTTP(w, r)
 	case http.StatusNotModified:
 		p.metrics.NotModified(p.document)
 	}
-	if !p.logged {
+	if p.server == nil || p.server.Logs == nil {
 		return nil
 	}
 	fields, _ := r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields)

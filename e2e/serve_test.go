@@ -212,6 +212,24 @@ func TestHandlersFitInWithCaddysOwn(t *testing.T) {
 	n.Await("the access log", func() bool { return strings.Contains(n.Log(), `"shield_tier":"memory","shield_stale":false`) })
 }
 
+func TestAHeaderRewrittenOnOneRouteStaysAsItWasOnOthers(t *testing.T) {
+	n := testcaddy.Start(t, testcaddy.Config{Site: `route {
+		header /array/* >Cache-Control max-age changed-max-age
+		timeouts {
+			write_timeout 30s
+		}
+		remote_config
+	}`})
+	want(t, n.Control(http.MethodPut, "documents/remote_config/phc_a", `{}`), http.StatusOK)
+	for range 3 {
+		for path, header := range map[string]string{"/array/phc_a/config": "public, changed-max-age=300", "/remote_config/phc_a": "public, max-age=300"} {
+			if got := want(t, n.Get(path), http.StatusOK).Header.Get("Cache-Control"); got != header {
+				t.Errorf("%s has Cache-Control: %s", path, got)
+			}
+		}
+	}
+}
+
 func TestTwoShieldsShareNothing(t *testing.T) {
 	redis := testcaddy.Redis(testenv.StartRedis(t).URL)
 	n := testcaddy.Start(t, testcaddy.Config{

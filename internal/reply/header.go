@@ -20,11 +20,16 @@ func Value(s string) []string { return []string{s} }
 // Middleware that wraps w may rewrite a value in place, as Caddy's header
 // directive does with a replacement. It gets copies, for one allocation.
 func WriteHeader(w http.ResponseWriter, status int) {
-	if _, wrapped := w.(interface{ Unwrap() http.ResponseWriter }); wrapped {
+	switch w.(type) {
+	case Unmediated:
+	case interface{ Unwrap() http.ResponseWriter }:
 		unshare(w.Header())
 	}
 	w.WriteHeader(status)
 }
+
+// Unmediated marks a wrapper that has no middleware in it, and so needs no copies.
+type Unmediated interface{ Unmediated() }
 
 func unshare(h http.Header) {
 	copies := make([]string, 0, len(h)+2)
