@@ -69,7 +69,7 @@ func (c *Collection) load(ctx context.Context, key string) (info Info, err error
 			return info, nil
 		}
 	}
-	p.look(ctx, s.redis, &p.redis)
+	p.lookInRedis(ctx)
 	if p.redis.revision != 0 {
 		if info, ok := p.answer(ctx); ok {
 			return info, nil

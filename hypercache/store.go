@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/configshield/configshield/internal/batch"
 	"github.com/configshield/configshield/internal/budget"
 )
 
@@ -43,6 +44,7 @@ type Store struct {
 	doubting atomic.Bool
 
 	unknown, listed *budget.Budget
+	floodReads      *batch.Group[*sharedRead]
 	refills         *rate.Limiter
 	sharedMisses    *rate.Limiter
 	complaints      *rate.Limiter
@@ -94,6 +96,7 @@ func New(opts Options) (*Store, error) {
 		collections:   map[string]*Collection{},
 	}
 	s.memory = newMemory(opts.Memory, func(id docID) { id.c.emit(Event{Op: OpEvict, Key: id.key}) })
+	s.floodReads = batch.New(batchSize, s.readTogether)
 	s.source = newGuard("source", opts.SourceTimeout, sourceFailures, opts.Logger)
 	s.redis = newTier(opts.Redis, "redis", FromRedis, opts.RedisTimeout, opts.Logger)
 	s.dedicated = newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.DedicatedRedisTimeout, opts.Logger)

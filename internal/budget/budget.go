@@ -71,6 +71,16 @@ func (b *Budget) Settle(inVain bool) {
 	b.dispatch()
 }
 
+// Strained reports whether most of the budget is spent, as in a flood.
+func (b *Budget) Strained() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.refill()
+	return b.strained()
+}
+
+func (b *Budget) strained() bool { return b.level < b.rate/2 }
+
 func (b *Budget) abandon(answer chan bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -107,4 +117,4 @@ func (b *Budget) refill() {
 func (b *Budget) hasRoom() bool { return b.level-float64(b.underWay) >= 1 }
 
 // spent reports whether waiting is pointless.
-func (b *Budget) spent() bool { return b.underWay == 0 || b.level < b.rate/2 }
+func (b *Budget) spent() bool { return b.underWay == 0 || b.strained() }

@@ -72,3 +72,22 @@ func TestWaiterThatGivesUpTakesNothingWithIt(t *testing.T) {
 		}
 	})
 }
+
+func TestOnlyLookupsInVainStrainABudgetAndOnlyForAWhile(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := New(100)
+		for _, inVain := range []bool{false, true} {
+			for range 60 {
+				if b.Admit(t.Context()) {
+					b.Settle(inVain)
+				}
+			}
+			if b.Strained() != inVain {
+				t.Errorf("in vain: %t, strained: %t", inVain, b.Strained())
+			}
+		}
+		if time.Sleep(time.Second); b.Strained() {
+			t.Error("still strained a second later")
+		}
+	})
+}
