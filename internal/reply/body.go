@@ -85,7 +85,7 @@ func NewBody(mediaType Type, plain []byte) *Body {
 }
 
 // Finish makes the forms that are left, at fast levels. Until then a request
-// makes the one that it needs.
+// that prefers one of them to gzip makes it.
 func (b *Body) Finish() {
 	for c := range codings {
 		b.form(c)
@@ -151,16 +151,22 @@ func (b *Body) ServeWhole(w http.ResponseWriter, r *http.Request, c *Compressor)
 	return http.StatusOK
 }
 
-// choose returns the form that the Accept-Encoding lines prefer, of those that
-// are worth sending.
+// choose returns the form that the Accept-Encoding lines weigh highest, of those
+// that are worth sending. Of equals it is the smallest that is ready. If the
+// lines refuse every form it is identity, which serves a client better than a 406.
 func (b *Body) choose(lines []string) (coding, *form) {
 	weights := weigh(lines)
 	for {
-		c := weights.best()
-		if f := b.form(c); f != useless {
-			return c, f
+		best, highest := identity, weight(1)
+		for c := range codings {
+			q, f := weights.of(c), b.forms[c].Load()
+			if f != useless && (q > highest || q == highest && (f != nil || best == identity)) {
+				best, highest = c, q
+			}
 		}
-		weights[c] = 0
+		if f := b.form(best); f != useless {
+			return best, f
+		}
 	}
 }
 

@@ -96,6 +96,7 @@ func TestEveryEncodingHoldsTheSameContentAndETag(t *testing.T) {
 
 func TestTheClientsWeightsChooseTheEncoding(t *testing.T) {
 	b := NewBody(JSON, sample(500))
+	b.Finish()
 	for header, want := range map[string]coding{
 		"":                           identity,
 		"identity":                   identity,
@@ -262,10 +263,13 @@ func formsOf(b *Body) (all [codings]*form) {
 
 func TestEachFormIsMadeOnceByWhoeverComesFirst(t *testing.T) {
 	b := NewBody(JSON, sample(20_000))
+	if c, _ := b.choose([]string{"gzip, deflate, br, zstd"}); c != gzipCoding {
+		t.Errorf("a browser waited for %s", codingNames[c])
+	}
 	var askers sync.WaitGroup
 	var got [8]*form
 	for i := range got {
-		askers.Go(func() { _, got[i] = b.choose([]string{"br"}) })
+		askers.Go(func() { _, got[i] = b.choose([]string{"br, gzip;q=0.9"}) })
 	}
 	askers.Wait()
 	if b.forms[zstdCoding].Load() != nil {

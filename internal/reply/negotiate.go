@@ -30,20 +30,11 @@ const (
 // weightsByCoding also has a place for [anyCoding].
 type weightsByCoding [codings + 1]weight
 
-// best returns the coding that weighs most, and of equals the last. If all are
-// refused it is identity, which serves a client better than a 406.
-func (w *weightsByCoding) best() coding {
-	best, highest := identity, weight(1)
-	for c := range codings {
-		q := w[c]
-		if q == unlisted {
-			q = w[anyCoding]
-		}
-		if q >= highest {
-			best, highest = c, q
-		}
+func (w *weightsByCoding) of(c coding) weight {
+	if w[c] == unlisted {
+		return w[anyCoding]
 	}
-	return best
+	return w[c]
 }
 
 type parsedLine struct {
