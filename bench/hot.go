@@ -7,6 +7,7 @@ import (
 	"math"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/configshield/configshield/bench/internal/corpus"
 	"github.com/configshield/configshield/bench/internal/load"
@@ -19,6 +20,7 @@ var errNoRows = errors.New(`-rows matches none; they are named like "HTTP/2, 2 k
 // A field is the servers of the hot rows.
 type field struct {
 	origin  *rig.Origin
+	turn    time.Duration
 	names   []string
 	servers map[string]*rig.Server
 	caddies map[string]*rig.Caddy
@@ -29,7 +31,7 @@ type field struct {
 
 // startField starts the named servers, and has the caches load one team of each size.
 func (b *bench) startField(ctx context.Context, names ...string) (f field, err error) {
-	f = field{b.rig.Origin(0), names, map[string]*rig.Server{}, map[string]*rig.Caddy{}, map[string]map[corpus.Size]*load.Catalog{}}
+	f = field{b.rig.Origin(0), b.round, names, map[string]*rig.Server{}, map[string]*rig.Caddy{}, map[string]map[corpus.Size]*load.Catalog{}}
 	for _, name := range names {
 		opts := rig.CaddyOptions{Tuned: name != untuned, Origin: f.origin, Fresh: forever}
 		switch name {
@@ -82,7 +84,7 @@ func (f field) contenders(ctx context.Context, r row) (contenders []contender, _
 		case name == ceiling:
 			err = f.caddies[name].Replay(ctx, rig.Ceiling, reply)
 		}
-		contenders = append(contenders, contender{name, f.servers[name], f.catalogs[name][r.size], load.Loop(0)})
+		contenders = append(contenders, contender{name, f.servers[name], f.catalogs[name][r.size], load.Loop(0), f.turn})
 	}
 	return contenders, err
 }

@@ -75,6 +75,8 @@ type contender struct {
 	server  *rig.Server
 	catalog *load.Catalog
 	traffic load.Traffic
+	// turn is its time in a round.
+	turn time.Duration
 }
 
 // A score is what one contender did in all rounds of a row.
@@ -118,7 +120,7 @@ func (b *bench) race(ctx context.Context, r row, origin *rig.Origin, contenders 
 			i := (round + turn) % len(contenders)
 			c, s := contenders[i], res.scores[contenders[i].name]
 			before := c.server.CPU()
-			if err := pools[i].Run(ctx, c.catalog, r.ask, c.traffic.For(b.round), &s.Tally); err != nil {
+			if err := pools[i].Run(ctx, c.catalog, r.ask, c.traffic.For(c.turn), &s.Tally); err != nil {
 				return res, fmt.Errorf("%s, %v: %w", c.name, r, err)
 			}
 			// A collection that the turn began is the turn's to pay for.

@@ -32,7 +32,7 @@ func (b *bench) tabulate(names []string, results []result, servers map[string]*r
 		return fmt.Sprintf("%s (%.2f)", report.Count(s.rate()), rateOver(name)(r))
 	})
 	grid(fmt.Sprintf("Latency with %d requests in flight, p50 / p99 in ms", connections), names, func(_ result, _ string, s *score) string {
-		return report.Millis(s.Latencies.Percentile(50)) + " / " + report.Millis(s.Latencies.Percentile(99))
+		return spread(s.Latencies)
 	})
 	grid("Bytes of a reply on the wire (in brackets, of its body)", []string{ours, nginx, varnish}, func(r result, _ string, s *score) string {
 		if r.ask == load.Conditional {
@@ -45,6 +45,11 @@ func (b *bench) tabulate(names []string, results []result, servers map[string]*r
 		memory = append(memory, report.MiB(servers[name].Memory()))
 	}
 	b.Table("Memory after the last row", slices.Concat([]string{""}, names)...).Row(memory...)
+}
+
+// spread returns p50 and p99, in milliseconds.
+func spread(d load.Durations) string {
+	return report.Millis(d.Percentile(50)) + " / " + report.Millis(d.Percentile(99))
 }
 
 var plotted = []report.Series{

@@ -3,10 +3,15 @@ package hypercache
 import (
 	"context"
 	"sync"
+	"time"
 )
 
-// backlogShare is the part of memory, as a divisor, that may be unfinished.
-const backlogShare = 8
+const (
+	// backlogShare is the part of memory, as a divisor, that may be unfinished.
+	backlogShare = 8
+	// headStart lets a reader's reply leave before the work behind it begins.
+	headStart = 2 * time.Millisecond
+)
 
 // A backlog holds the documents whose first reader waited neither for the disk
 // nor for [Kind.Finish]. Each keeps its slot open, so that the disk gets the
@@ -25,6 +30,7 @@ type unfinished struct {
 	id     docID
 	slot   *slot
 	weight int64
+	due    time.Time
 }
 
 // leaveUnfinished reports whether the backlog has taken e, which is about to
@@ -37,7 +43,7 @@ func (s *Store) leaveUnfinished(id docID, e *entry) bool {
 		return false
 	}
 	b.room -= weight
-	b.next <- unfinished{id, s.slots.enter(id), weight}
+	b.next <- unfinished{id, s.slots.enter(id), weight, time.Now().Add(headStart)}
 	return true
 }
 
@@ -54,6 +60,7 @@ func (s *Store) finishBacklog(ctx context.Context) {
 	for ctx.Err() == nil {
 		select {
 		case u := <-b.next:
+			pause(ctx, time.Until(u.due))
 			s.finish(ctx, u)
 		case <-ctx.Done():
 		}

@@ -246,61 +246,57 @@ func run(t *testing.T, c *Compressor) {
 	t.Cleanup(worker.Wait)
 }
 
-func heat(b *Body, c *Compressor) {
+func makeHot(b *Body, c *Compressor) {
 	for range hotAfter + 1 {
 		serve(b, c, http.MethodGet, accepting("br"))
 	}
 }
 
-// formsOf finishes b and returns its forms.
-func formsOf(b *Body) (all [codings]*form) {
-	b.Finish()
-	for c := range codings {
-		all[c] = b.forms[c].Load()
-	}
-	return all
-}
-
-func TestEachFormIsMadeOnceByWhoeverComesFirst(t *testing.T) {
-	b := NewBody(JSON, sample(20_000))
+func TestARequestMakesOnlyAFormThatItPrefersToThoseThatAreReady(t *testing.T) {
+	plain := sample(20_000)
+	b := NewBody(JSON, plain)
 	if c, _ := b.choose([]string{"gzip, deflate, br, zstd"}); c != gzipCoding {
 		t.Errorf("a browser waited for %s", codingNames[c])
 	}
 	var askers sync.WaitGroup
-	var got [8]*form
+	var got [8]*forms
 	for i := range got {
 		askers.Go(func() { _, got[i] = b.choose([]string{"br, gzip;q=0.9"}) })
 	}
 	askers.Wait()
-	if b.forms[zstdCoding].Load() != nil {
-		t.Error("a request made a form that it did not need")
+	all := b.forms.Load()
+	if all.stages != [codings]stage{identity: best, gzipCoding: fast, brotliCoding: fast} {
+		t.Errorf("the stages are %v", all.stages)
 	}
-	all := formsOf(b)
-	if slices.Contains(all[:], nil) || slices.ContainsFunc(got[:], func(f *form) bool { return f != all[brotliCoding] }) {
-		t.Errorf("the forms are %v, and the requests got %v", all, got)
+	if slices.ContainsFunc(got[:], func(f *forms) bool { return f != all }) {
+		t.Error("a form was made twice")
+	}
+	if b.Finish(); slices.Contains(b.forms.Load().stages[:], unmade) {
+		t.Error("Finish left a form unmade")
 	}
 }
 
 func TestAHotBodyGetsSmallerWhileItIsServed(t *testing.T) {
 	plain := sample(20_000)
 	b, c := NewBody(JSON, plain), NewCompressor()
-	fast, tag := formsOf(b), b.ETag()
+	b.Finish()
+	first, tag := b.forms.Load(), b.ETag()
 	run(t, c)
-	heat(b, c)
+	makeHot(b, c)
 	testenv.Eventually(t, "a smaller body", func() bool {
 		w := serve(b, c, http.MethodGet, accepting("br"))
 		if !bytes.Equal(decoded(t, w), plain) {
 			t.Fatal("the content changed")
 		}
-		return w.Body.Len() < len(fast[brotliCoding].data)
+		return w.Body.Len() < len(first.data[brotliCoding])
 	})
 	for coding, name := range codingNames {
 		w := serve(b, c, http.MethodGet, accepting(name[0]))
-		if w.Body.Len() > len(fast[coding].data) || !bytes.Equal(decoded(t, w), plain) || w.Header().Get("ETag") != tag {
+		if w.Body.Len() > len(first.data[coding]) || !bytes.Equal(decoded(t, w), plain) || w.Header().Get("ETag") != tag {
 			t.Errorf("%s grew or changed", name)
 		}
 	}
-	if now := formsOf(b); now[gzipCoding] != fast[gzipCoding] || now[zstdCoding] != fast[zstdCoding] {
+	if now := b.forms.Load().stages; now[gzipCoding] != fast || now[zstdCoding] != fast {
 		t.Error("a coding that nobody asked for was compressed again")
 	}
 }
@@ -314,31 +310,31 @@ func TestOnlyHotBodiesAreQueuedAndHitsThenStopWriting(t *testing.T) {
 	var last *Body
 	for i := range maxQueued + 1 {
 		last = NewBody(JSON, sample(500))
-		heat(last, c)
-		heat(last, c)
-		if want := min(i+1, maxQueued); len(c.queue) != want || last.form(brotliCoding).hits.Load() != hotAfter {
-			t.Fatalf("%d queued, want %d; %d hits counted", len(c.queue), want, last.form(brotliCoding).hits.Load())
+		makeHot(last, c)
+		makeHot(last, c)
+		if want := min(i+1, maxQueued); len(c.queue) != want || last.heat[brotliCoding].hits.Load() != hotAfter {
+			t.Fatalf("%d queued, want %d; %d hits counted", len(c.queue), want, last.heat[brotliCoding].hits.Load())
 		}
 	}
 	<-c.queue
 	serve(last, c, http.MethodGet, accepting("br"))
-	if last.form(brotliCoding).claim.Load() != c.id {
+	if last.heat[brotliCoding].claim.Load() != c.id {
 		t.Error("a body that found the queue full was never queued")
 	}
 }
 
 func TestTheCompressorAfterAReloadTakesOverUnfinishedBodies(t *testing.T) {
 	b, old, next := NewBody(JSON, sample(2000)), NewCompressor(), NewCompressor()
-	heat(b, old)
+	makeHot(b, old)
 	stopped, stop := context.WithCancel(t.Context())
 	stop()
 	(<-old.queue).shrink(stopped)
-	if b.form(brotliCoding).claim.Load() == finished {
+	if b.forms.Load().stages[brotliCoding] == best {
 		t.Fatal("an interrupted body counts as finished")
 	}
 	run(t, next)
 	serve(b, next, http.MethodGet, accepting("br"))
-	testenv.Eventually(t, "the body to be finished", func() bool { return b.form(brotliCoding).claim.Load() == finished })
+	testenv.Eventually(t, "the body to be finished", func() bool { return b.forms.Load().stages[brotliCoding] == best })
 }
 
 func TestTheWorkerKeepsToAFiftiethOfACore(t *testing.T) {

@@ -2,7 +2,6 @@ package reply
 
 import (
 	"context"
-	"math"
 	"sync/atomic"
 	"time"
 )
@@ -20,9 +19,6 @@ const (
 	// restCredit is the rest that may be skipped after a quiet time, so that the
 	// first second's worth of hot forms do not wait for each other.
 	restCredit = (1 + restFactor) * time.Second
-
-	// finished is the claim of a form that is as small as it gets.
-	finished = math.MaxUint32
 )
 
 var lastCompressorID atomic.Uint32
@@ -35,6 +31,14 @@ type Compressor struct {
 	queue chan hotForm
 }
 
+// heat is what a Compressor knows of one form.
+type heat struct {
+	// hits counts up to hotAfter, and is then only read.
+	hits atomic.Uint32
+	// claim is the id of the Compressor that has queued the form.
+	claim atomic.Uint32
+}
+
 type hotForm struct {
 	body   *Body
 	coding coding
@@ -45,12 +49,13 @@ func NewCompressor() *Compressor {
 	return &Compressor{id: lastCompressorID.Add(1), queue: make(chan hotForm, maxQueued)}
 }
 
-// notice counts a hit on f, which is b in a coding. Once f is hot it writes only
-// to queue f, once.
-func (c *Compressor) notice(b *Body, in coding, f *form) {
+// notice counts a hit on a fast form. Once that is hot it writes only to queue
+// it, once.
+func (c *Compressor) notice(b *Body, in coding) {
+	f := &b.heat[in]
 	claim := f.claim.Load()
 	switch {
-	case c == nil || claim == finished || claim == c.id:
+	case c == nil || claim == c.id:
 	case f.hits.Load() < hotAfter:
 		f.hits.Add(1)
 	case len(c.queue) < maxQueued && f.claim.CompareAndSwap(claim, c.id):
@@ -92,16 +97,14 @@ func restUntil(rested, start time.Time, worked time.Duration) time.Time {
 
 // shrink replaces the form by a smaller one if it can.
 func (h hotForm) shrink(ctx context.Context) {
-	place := &h.body.forms[h.coding]
-	f := place.Load()
-	if f.claim.Load() == finished {
+	b, all := h.body, h.body.forms.Load()
+	if all.stages[h.coding] == best {
 		return
 	}
-	if data := compressBest(ctx, h.coding, h.body.Bytes(), len(f.data)); data != nil {
-		f = newForm(data)
-	} else if ctx.Err() != nil {
-		return
+	data := compressBest(ctx, h.coding, all.data[identity], len(all.data[h.coding]))
+	if ctx.Err() == nil {
+		b.making.Lock()
+		defer b.making.Unlock()
+		b.forms.Store(b.forms.Load().with(h.coding, best, data))
 	}
-	f.claim.Store(finished)
-	place.Store(f)
 }

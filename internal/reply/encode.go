@@ -107,6 +107,5 @@ func compress(ctx context.Context, e encoder, plain []byte, limit int) []byte {
 	if e.Close() != nil || out.Len() >= limit {
 		return nil
 	}
-	// The clone's capacity is what the allocator gave, no more and no less.
-	return bytes.Clone(out.Bytes())
+	return out.Bytes()
 }
