@@ -19,10 +19,6 @@ fail() {
 
 have() { command -v "$1" >/dev/null; }
 
-as_root() {
-	if ((EUID == 0)); then "$@"; else sudo "$@"; fi
-}
-
 # Prints the Debian package of each missing program.
 missing_packages() {
 	have cc || echo gcc libc6-dev # for the race detector
@@ -35,25 +31,6 @@ missing_packages() {
 	have node || echo nodejs
 	have npm || echo npm
 }
-
-apt_install() (
-	# Debian starts a service on installation unless this file forbids it.
-	policy=/usr/sbin/policy-rc.d
-	if [[ ! -e $policy ]]; then
-		trap 'as_root rm -f "$policy"' EXIT
-		printf '#!/bin/sh\nexit 101\n' | as_root tee "$policy" >/dev/null
-		as_root chmod +x "$policy"
-	fi
-	as_root apt-get update
-	as_root env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends "$@"
-	for package; do
-		case $package in redis-* | postgresql | prometheus)
-			# Nor should it start at the next boot.
-			if have systemctl; then as_root systemctl --quiet disable "$package" || true; fi
-			;;
-		esac
-	done
-)
 
 # Any Chromium-based browser will do under that name.
 adopt_browser() {
@@ -80,14 +57,9 @@ update_node() {
 set_up() {
 	mkdir -p "$tools/bin"
 	adopt_browser
-	local packages
-	read -ra packages <<<"$(missing_packages | tr '\n' ' ')"
-	if ((${#packages[@]} > 0)); then
-		have apt-get || fail "install your system's packages for: ${packages[*]}"
-		((EUID == 0)) || have sudo || fail "as root, run: apt-get install ${packages[*]}"
-		apt_install "${packages[@]}"
-		adopt_browser
-	fi
+	# shellcheck disable=SC2046 # each word is a package
+	scripts/install-packages $(missing_packages)
+	adopt_browser
 	chromium --version &>/dev/null ||
 		fail "Chromium does not start. Ubuntu's is a snap, which cannot run in a container: install Google Chrome instead."
 	update_node

@@ -18,27 +18,6 @@ fail() {
 
 have() { command -v "$1" >/dev/null; }
 
-as_root() {
-	if ((EUID == 0)); then "$@"; else sudo "$@"; fi
-}
-
-install() (
-	have apt-get || fail "install your system's packages for: $*"
-	((EUID == 0)) || have sudo || fail "as root, run: apt-get install $*"
-	# Without this file Debian would start each server now, on its usual port.
-	policy=/usr/sbin/policy-rc.d
-	if [[ ! -e $policy ]]; then
-		trap 'as_root rm -f "$policy"' EXIT
-		printf '#!/bin/sh\nexit 101\n' | as_root tee "$policy" >/dev/null
-		as_root chmod +x "$policy"
-	fi
-	as_root apt-get update
-	as_root env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends "$@"
-	for package; do
-		if [[ $package != util-linux ]] && have systemctl; then as_root systemctl --quiet disable "$package" || true; fi
-	done
-)
-
 [[ $(uname) == Linux ]] || fail "the benchmark needs Linux"
 have go || fail "Go is missing: install it from https://go.dev/dl/"
 
@@ -46,7 +25,7 @@ missing=()
 for need in nginx:nginx varnishd:varnish hitch:hitch redis-server:redis-server taskset:util-linux; do
 	have "${need%:*}" || missing+=("${need#*:}")
 done
-((${#missing[@]} == 0)) || install "${missing[@]}" >&2
+scripts/install-packages "${missing[@]}" >&2
 
 go build -o .tools/bench/ ./bench ./bench/caddy
 exec .tools/bench/bench "$@"
