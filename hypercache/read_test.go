@@ -246,6 +246,49 @@ func TestFloodOfUnknownKeysIsRationedAndEvictsNothing(t *testing.T) {
 	})
 }
 
+func TestPopularDocumentsOutlastAScanAndMemoryStaysWithinItsLimit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const limit, popular = 1 << 20, 20
+		body := []byte(strings.Repeat("x", 2<<10))
+		n := start(t, hypercache.Options{Memory: limit, Source: hypercache.SourceFunc(func(context.Context, hypercache.Request) (hypercache.Response, error) {
+			return hypercache.Response{Body: body}, nil
+		})})
+		for i := range popular {
+			n.read(fmt.Sprint("popular", i))
+		}
+		// Memory passes half full here, and nothing may be lost in that.
+		for i := range 150 {
+			n.read(fmt.Sprint("early", i))
+		}
+		for i := range 150 {
+			n.wantFrom(fmt.Sprint("early", i), string(body), hypercache.FromMemory)
+		}
+		for range 8 {
+			for i := range popular {
+				n.wantFrom(fmt.Sprint("popular", i), string(body), hypercache.FromMemory)
+				synctest.Wait() // otter drops the reads that it has no time to count
+			}
+		}
+		for i := range 2000 {
+			n.read(fmt.Sprint("once", i))
+		}
+		synctest.Wait()
+		// Eviction is partly random. Going by recency alone, it would keep none.
+		kept := 0
+		for i := range popular {
+			if _, ok := n.Peek(fmt.Sprint("popular", i)); ok {
+				kept++
+			}
+		}
+		if kept < popular/2 {
+			t.Errorf("%d of %d popular documents were kept", kept, popular)
+		}
+		if held := n.store.Status().MemoryBytes; held > limit {
+			t.Errorf("memory holds %d bytes", held)
+		}
+	})
+}
+
 func TestDocumentLargerThanMemoryIsServedAndEvictsNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		large := strings.Repeat("x", 100<<10)
