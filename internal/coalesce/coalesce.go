@@ -7,6 +7,7 @@
 package coalesce
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"net"
@@ -25,8 +26,6 @@ const (
 	// linger is how long after a write Close still waits for a slow peer to take
 	// it. That is how long Caddy lets a write stall.
 	linger = time.Minute
-	// maxAlert is above the size of the alert that TLS writes as it closes.
-	maxAlert = 96
 )
 
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
@@ -90,10 +89,16 @@ func (c *conn) Write(p []byte) (int, error) {
 	c.lock()
 	defer c.unlock()
 	n, err := c.write(p)
-	if err == nil || len(p) > maxAlert {
+	if err == nil || !isAlert(p) {
 		c.failed.Store(err != nil)
 	}
 	return n, err
+}
+
+// isAlert reports whether p is a TLS record that holds an alert. TLS 1.3 sends
+// one as application data, of a size that is below any HTTP/2 frame's.
+func isAlert(p []byte) bool {
+	return bytes.HasPrefix(p, []byte{21, 3}) || len(p) == 24 && bytes.HasPrefix(p, []byte{23, 3})
 }
 
 func (c *conn) write(p []byte) (int, error) {

@@ -164,7 +164,7 @@ func TestCloseDeliversAfterTheAlertOfTLSHasTimedOut(t *testing.T) {
 		mustWrite(t, server, "goodbye")
 		synctest.Wait()
 		_ = server.SetWriteDeadline(time.Now().Add(5 * time.Second))
-		if _, err := server.Write(make([]byte, 24)); !errors.Is(err, os.ErrDeadlineExceeded) {
+		if _, err := server.Write(append([]byte{23, 3, 3, 0, 19}, make([]byte, 19)...)); !errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Fatalf("the alert's write gave %v", err)
 		}
 		go server.Close()
