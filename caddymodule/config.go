@@ -215,7 +215,8 @@ type Upkeep struct {
 	// Keys a second for scheduled jobs. Default: 200.
 	JobRate Count `json:"job_rate,omitempty"`
 
-	// Keys worked on at a time. Default: 64, or 128 with a postgres source.
+	// Keys worked on at a time. Default: 64; with a postgres source, 8 for each
+	// connection, up to 128.
 	Concurrency Count `json:"concurrency,omitempty"`
 
 	// When a scheduled run stops; the next goes on from there. Default: 10m.

@@ -2,6 +2,9 @@ package hypercache
 
 import "context"
 
+// floodWidth is how many of Redis's connections a flood may take.
+const floodWidth = 2
+
 // A sharedRead is one key of the reads that go to Redis together in a flood.
 type sharedRead struct {
 	key   string
@@ -13,13 +16,14 @@ type sharedRead struct {
 // ready to be answered.
 func (p *pass) lookInRedis(ctx context.Context) {
 	s := p.store
-	if b := p.budget(); s.redis == nil || b == nil || !b.Strained() {
-		p.look(ctx, s.redis, &p.redis)
-		return
+	if b := p.budget(); s.redis != nil && b != nil && b.Strained() {
+		// A batch fails whole, even if only one node of a cluster is down.
+		if read := (&sharedRead{key: p.live}); s.floodReads.Do(ctx, read) == nil {
+			p.consider(ctx, s.redis, &p.redis, read.value, nil)
+			return
+		}
 	}
-	read := &sharedRead{key: p.live}
-	err := s.floodReads.Do(ctx, read)
-	p.consider(ctx, s.redis, &p.redis, read.value, err)
+	p.look(ctx, s.redis, &p.redis)
 }
 
 func (s *Store) readTogether(ctx context.Context, reads []*sharedRead) error {

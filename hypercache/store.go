@@ -96,7 +96,7 @@ func New(opts Options) (*Store, error) {
 		collections:   map[string]*Collection{},
 	}
 	s.memory = newMemory(opts.Memory, func(id docID) { id.c.emit(Event{Op: OpEvict, Key: id.key}) })
-	s.floodReads = batch.New(batchSize, s.readTogether)
+	s.floodReads = batch.New(batchSize, floodWidth, s.readTogether)
 	s.source = newGuard("source", opts.SourceTimeout, sourceFailures, opts.Logger)
 	s.redis = newTier(opts.Redis, "redis", FromRedis, opts.RedisTimeout, opts.Logger)
 	s.dedicated = newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.DedicatedRedisTimeout, opts.Logger)

@@ -104,8 +104,9 @@ func BenchmarkWarm(b *testing.B) {
 
 func benchmarkWarm(b *testing.B, surveys int) {
 	const teams = 100_000
-	s, server := from(teamsInPostgres(b, teams, surveys)).withDisk(b.TempDir()).withNewRedis(b)
-	s.opts.Concurrency = postgres.WarmConcurrency
+	source := teamsInPostgres(b, teams, surveys)
+	s, server := from(source).withDisk(b.TempDir()).withNewRedis(b)
+	s.opts.Concurrency = source.WarmConcurrency()
 	_, _, keeper := benchNode(b, s)
 	var early, late uint64
 	own, redis := ownCPU(), redisCPU(b, server)

@@ -23,6 +23,8 @@ const (
 	scanCount = 1000
 	// bulkSize is how many scripts Redis runs before other clients have a turn.
 	bulkSize = 32
+	// bulkWidth is how many connections bulk calls may take from readers.
+	bulkWidth = 4
 )
 
 // A Tier is a set of keys in one Redis.
@@ -44,7 +46,7 @@ func New(client redis.UniversalClient, prefix string) *Tier {
 		db = c.Options().DB
 	}
 	t := &Tier{client: client, prefix: prefix, channel: prefix + "changes:" + strconv.Itoa(db)}
-	t.bulk = batch.New(bulkSize, t.send)
+	t.bulk = batch.New(bulkSize, bulkWidth, t.send)
 	return t
 }
 

@@ -1,7 +1,7 @@
 // Package batch lets concurrent callers share round trips. There is no timer: a
 // caller yields to the goroutines that are ready to run, and sends whatever they
-// have added. So calls are joined only when the cores are busy, which is when
-// that pays, and a lone caller waits for nobody.
+// have added. So calls are joined only when the cores or the connections are
+// busy, which is when that pays, and a lone caller waits for nobody.
 package batch
 
 import (
@@ -11,10 +11,12 @@ import (
 	"sync"
 )
 
-// A Group joins calls into batches, which do not wait for each other.
+// A Group joins calls into batches.
 type Group[T any] struct {
 	send func(context.Context, []T) error
 	size int
+	// underWay has an element for each batch that is being sent.
+	underWay chan struct{}
 
 	mu sync.Mutex
 	// led is set while some caller is to send the first that wait.
@@ -30,9 +32,10 @@ type call[T any] struct {
 	leads chan bool
 }
 
-// New returns a group that passes batches of up to size calls to send.
-func New[T any](size int, send func(context.Context, []T) error) *Group[T] {
-	return &Group[T]{send: send, size: size}
+// New returns a group that passes batches of up to size calls to send, up to
+// width at a time. Calls that come meanwhile join the next.
+func New[T any](size, width int, send func(context.Context, []T) error) *Group[T] {
+	return &Group[T]{send: send, size: size, underWay: make(chan struct{}, width)}
 }
 
 // Do returns the error of the batch that item went in. That runs under the
@@ -52,6 +55,8 @@ func (g *Group[T]) Do(ctx context.Context, item T) error {
 
 func (g *Group[T]) lead(ctx context.Context) {
 	runtime.Gosched() // for callers that are about to join
+	g.underWay <- struct{}{}
+	defer func() { <-g.underWay }()
 	g.mu.Lock()
 	n := min(len(g.waiting), g.size)
 	calls := g.waiting[:n]

@@ -11,14 +11,14 @@ import (
 	"time"
 )
 
-func TestCallersThatAreReadyTogetherShareRoundTripsOfBoundedSize(t *testing.T) {
+func TestCallersThatAreReadyTogetherShareRoundTripsOfBoundedSizeAndNumber(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // an idle core would send at once
 	synctest.Test(t, func(t *testing.T) {
-		const callers, size = 100, 8
+		const callers, size, width = 100, 8, 3
 		var mu sync.Mutex
 		var batches [][]int
 		ctx, cancel := context.WithCancel(t.Context())
-		g := New(size, func(ctx context.Context, items []int) error {
+		g := New(size, width, func(ctx context.Context, items []int) error {
 			time.Sleep(time.Second)
 			mu.Lock()
 			defer mu.Unlock()
@@ -39,7 +39,8 @@ func TestCallersThatAreReadyTogetherShareRoundTripsOfBoundedSize(t *testing.T) {
 		synctest.Wait()
 		cancel()
 		wg.Wait()
-		if sent := len(slices.Concat(batches...)); sent != callers || len(batches) > callers/2 || time.Since(start) != time.Second {
+		if sent := len(slices.Concat(batches...)); sent != callers || len(batches) > callers/2 ||
+			time.Since(start) != time.Duration((len(batches)+width-1)/width)*time.Second {
 			t.Errorf("%d calls went in %d batches, in %v", sent, len(batches), time.Since(start))
 		}
 	})

@@ -3,7 +3,6 @@
 package shield
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,7 +22,6 @@ import (
 	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/remoteconfig"
-	"github.com/configshield/configshield/source/postgres"
 	"github.com/configshield/configshield/source/posthog"
 	"github.com/configshield/configshield/teamauth"
 	"github.com/configshield/configshield/upkeep"
@@ -125,9 +123,6 @@ func (s *Shield) openStore() (err error) {
 		return err
 	}
 	c.Upkeep.Redis, c.Upkeep.Prefix, c.Upkeep.StateDir, c.Upkeep.Observer = s.redis, s.redisPrefix(), c.StateDir, c.Metrics.ObserveJob
-	if c.Postgres != nil {
-		c.Upkeep.Concurrency = cmp.Or(c.Upkeep.Concurrency, postgres.WarmConcurrency)
-	}
 	s.keeper, err = upkeep.New(s.store, c.Cache, c.Upkeep)
 	return err
 }

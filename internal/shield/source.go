@@ -1,6 +1,7 @@
 package shield
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/redis/go-redis/v9"
@@ -30,6 +31,7 @@ func (s *Shield) openSource() error {
 		if err != nil {
 			return fmt.Errorf("source postgres: %w", err)
 		}
+		c.Upkeep.Concurrency = cmp.Or(c.Upkeep.Concurrency, source.WarmConcurrency())
 		c.Cache.Source, s.closers = source, append(s.closers, source.Close)
 	case c.PostHog != nil:
 		if err := s.openPostHog(c.PostHog); err != nil {

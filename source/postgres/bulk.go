@@ -10,10 +10,6 @@ import (
 	"github.com/configshield/configshield/hypercache"
 )
 
-// WarmConcurrency is how many keys a warm-up needs under way to fill a batch for
-// each connection. The database sees no more queries at once than the pool allows.
-const WarmConcurrency = bulkSize * defaultPoolSize
-
 const (
 	// bulkSize is how many queries share a round trip and a transaction. One
 	// connection runs them in turn, so more would leave the others idle.
@@ -23,6 +19,25 @@ const (
 	bulkPatience = time.Second
 	bulkRest     = time.Minute
 )
+
+// WarmConcurrency returns how many keys a warm-up needs under way to fill a batch
+// for each connection, up to the default pool's worth.
+func (s *Source) WarmConcurrency() int {
+	return bulkSize * min(int(s.config.MaxConns), defaultPoolSize)
+}
+
+// inBulk runs fn, which takes a connection, once that would not be the last:
+// readers do not queue behind a warm-up.
+func (s *Source) inBulk(ctx context.Context, fn func()) error {
+	select {
+	case s.bulkConns <- struct{}{}:
+		defer func() { <-s.bulkConns }()
+		fn()
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
 
 // A bulkFetch is one key of a batch.
 type bulkFetch struct {
@@ -40,27 +55,29 @@ type bulkFetch struct {
 // fetched alone, so that each gets its own error and none gets another's.
 func (s *Source) loadInBulk(ctx context.Context, query string, req hypercache.Request) ([]byte, error) {
 	f := &bulkFetch{query: query, req: req}
-	if time.Now().UnixNano() >= s.aloneUntil.Load() {
-		_ = s.bulk.Do(ctx, f)
+	_ = s.bulk.Do(ctx, f)
+	if !f.answered {
+		if err := s.inBulk(ctx, func() { f.body, f.err = s.loadAlone(ctx, query, req) }); err != nil {
+			return nil, err
+		}
 	}
-	if f.answered {
-		return f.body, f.err
-	}
-	return s.loadAlone(ctx, query, req)
+	return f.body, f.err
 }
 
 func (s *Source) sendBulk(ctx context.Context, fetches []*bulkFetch) error {
-	if len(fetches) == 1 {
+	if len(fetches) == 1 || s.resting() {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, bulkPatience)
-	defer cancel()
-	err := s.queryBulk(ctx, fetches)
-	if err != nil && ctx.Err() != nil {
-		s.aloneUntil.Store(time.Now().Add(bulkRest).UnixNano())
-	}
-	return err
+	return s.inBulk(ctx, func() {
+		ctx, cancel := context.WithTimeout(ctx, bulkPatience)
+		defer cancel()
+		if s.queryBulk(ctx, fetches) != nil && ctx.Err() != nil {
+			s.aloneUntil.Store(time.Now().Add(bulkRest).UnixNano())
+		}
+	})
 }
+
+func (s *Source) resting() bool { return time.Now().UnixNano() < s.aloneUntil.Load() }
 
 func (s *Source) queryBulk(ctx context.Context, fetches []*bulkFetch) error {
 	pooled, err := s.acquire(ctx, fetches[0].req.MaxSize)

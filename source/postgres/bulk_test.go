@@ -48,9 +48,13 @@ func numbered(n int) (keys []string) {
 
 func TestBulkFetchesShareTransactions(t *testing.T) {
 	s := open(t, postgres.Options{
-		DSN:     testenv.StartPostgres(t).DSN,
+		DSN:     testenv.StartPostgres(t).DSN + "&pool_max_conns=1",
 		Queries: map[string]string{"d": `SELECT $1 || ' ' || txid_current()`},
 	})
+	// Connecting is no part of what is tested, and may take long.
+	if _, err := get(s, "d", "0"); err != nil {
+		t.Fatal(err)
+	}
 	const keys = 200
 	var mu sync.Mutex
 	transactions := map[string]bool{}
@@ -86,4 +90,26 @@ func TestEachKeyOfABatchGetsItsOwnOutcome(t *testing.T) {
 			t.Errorf("%s got %.50q, %v; want %v", key, body, err, want[key])
 		}
 	})
+}
+
+func TestAReaderDoesNotQueueBehindAWarmUp(t *testing.T) {
+	db := startExample(t)
+	s := open(t, postgres.Options{DSN: db.DSN + "&pool_max_conns=2", Queries: map[string]string{"d": `SELECT '{}' FROM pg_sleep($1)`}})
+	ctx, cancel := context.WithCancel(t.Context())
+	var warming sync.WaitGroup
+	defer warming.Wait()
+	defer cancel()
+	for range s.WarmConcurrency() {
+		warming.Go(func() { _, _ = s.Fetch(ctx, hypercache.Request{Document: "d", Key: "3600", Bulk: true}) })
+	}
+	conn := db.connect()
+	defer conn.Close(t.Context())
+	testenv.Eventually(t, "a key to be fetched alone", func() bool {
+		var stalled bool
+		err := conn.QueryRow(ctx, `SELECT count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND now() - query_start > '2 s'`).Scan(&stalled)
+		return err == nil && stalled
+	})
+	if _, err := get(s, "d", "0"); err != nil {
+		t.Error(err)
+	}
 }

@@ -58,6 +58,8 @@ type Source struct {
 	logger        *slog.Logger
 
 	bulk *batch.Group[*bulkFetch]
+	// bulkConns has an element for each connection that bulk fetches hold.
+	bulkConns chan struct{}
 	// aloneUntil is the Unix time, in nanoseconds, before which nothing is batched.
 	aloneUntil atomic.Int64
 
@@ -86,7 +88,8 @@ func New(opts Options) (*Source, error) {
 		return nil, fmt.Errorf("the channel's name is longer than %d bytes", maxChannelLength)
 	}
 	s := &Source{config: config, queries: maps.Clone(opts.Queries), keys: maps.Clone(opts.Keys), channel: opts.Listen, logger: opts.Logger}
-	s.bulk = batch.New(bulkSize, s.sendBulk)
+	s.bulkConns = make(chan struct{}, max(1, config.MaxConns-1))
+	s.bulk = batch.New(bulkSize, cap(s.bulkConns), s.sendBulk)
 	if s.logger == nil {
 		s.logger = slog.Default()
 	}
