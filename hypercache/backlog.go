@@ -13,8 +13,8 @@ const (
 	headStart = 2 * time.Millisecond
 )
 
-// A backlog holds the documents whose first reader waited neither for the disk
-// nor for [Kind.Finish]. Each keeps its slot open, so that the disk gets the
+// A backlog holds the documents whose first reader did not wait for
+// [Kind.Finish] or the disk. Each keeps its slot open, so that the disk gets the
 // key's latest entry whatever is evicted or changed meanwhile.
 type backlog struct {
 	next chan unfinished
@@ -74,9 +74,8 @@ func (s *Store) finishBacklog(ctx context.Context) {
 }
 
 func (s *Store) finish(ctx context.Context, u unfinished) {
-	if s.disk != nil {
-		u.id.c.saveHeld(context.WithoutCancel(ctx), u.id.key)
-	}
+	// This also waits until the entry has reached memory.
+	u.id.c.saveHeld(context.WithoutCancel(ctx), u.id.key)
 	s.slots.leave(u.id, u.slot)
 	if e := s.memory.peek(u.id); e != nil && ctx.Err() == nil {
 		u.id.c.finish(e.value)

@@ -63,6 +63,29 @@ func TestAReaderFromRedisWaitsNeitherForTheDiskNorForFinish(t *testing.T) {
 	testenv.Eventually(t, "the rest of the work", func() bool { return n.done("shared", "shared") })
 }
 
+func TestAReaderWaitsForTheDiskOnlyIfThatHasAnOlderCopy(t *testing.T) {
+	f := redisFleet(t, newOrigin("first", "first", "same", "same", "changed", "v1"))
+	opts := f.options()
+	before := start(t, opts)
+	before.want("same", "same")
+	before.want("changed", "v1")
+	before.store.Close()
+	f.origin.set("changed", "v2")
+	other := f.node()
+	other.refresh("first")
+	latest := other.refresh("changed").ETag
+
+	n := startSlow(t, opts)
+	n.wantFrom("same", "same", hypercache.FromRedis)
+	n.wantFrom("changed", "v2", hypercache.FromRedis)
+	if n.done("same", "same") || n.done("changed", "v2") {
+		t.Error("a reader waited for Finish")
+	}
+	if got := n.copyIn("disk", "changed").ETag; got != latest {
+		t.Errorf("a restart would go back to %s", got)
+	}
+}
+
 func TestTheDiskGetsTheLatestOfWhatWasReadThroughEvictionAndClose(t *testing.T) {
 	f := redisFleet(t, newOrigin("first", "first", "kept", "v1", "changed", "v1"))
 	other, opts := f.node(), f.options()

@@ -64,13 +64,15 @@ func (p *pass) settle(ctx context.Context, e, held *entry, made bool) error {
 			return err
 		}
 	}
-	// What a shared tier gives a node that had nothing is safe there, so its
-	// reader waits neither for the disk nor for the work that others will need.
-	later := p.reading && held == nil && !made && e.isDocument() && s.leaveUnfinished(p.id, e)
+	// A reader who brings a stored copy into memory does not wait for the work
+	// that others will need, nor for the disk if that has no older copy.
+	cold := held == nil || held.unconfirmed && !held.ready
+	later := p.reading && cold && !made && e.isDocument() && s.leaveUnfinished(p.id, e)
 	if resident && !later {
 		p.finish(e.value)
 	}
-	if (resident || held != nil && held.saved.Load()) && !e.saved.Load() && !later {
+	savedLater := later && held == nil && p.disk.err == nil
+	if (resident || held != nil && held.saved.Load()) && !e.saved.Load() && !savedLater {
 		// A first load replaces nothing, so its reader need not wait for a sync.
 		first := !e.Published && (held == nil || held.State == envelope.Missing)
 		// The entry is still good without the disk; the guard has logged it.
@@ -143,7 +145,7 @@ func (c *Collection) saveHeld(ctx context.Context, key string) (ok bool) {
 	p.slot.mu.Lock()
 	defer p.slot.mu.Unlock()
 	e := p.slot.latest
-	if !e.onDisk() {
+	if c.store.disk != nil && !e.onDisk() {
 		_ = p.putOnDisk(ctx, e, p.diskIsHome())
 	}
 	return e.onDisk()

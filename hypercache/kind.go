@@ -44,8 +44,8 @@ type Kind[T any] struct {
 	Decode func(key string, body []byte) (T, error)
 	// Finish does the part of that work which a value can be read without, and
 	// may run beside readers and more than once. It runs before a value enters
-	// memory, but for a read that Redis or S3 answers, just after: that reader
-	// does not wait for it. It may be nil.
+	// memory, but for a read that a tier answers, just after: that reader does
+	// not wait for it, unless thousands are waiting already. It may be nil.
 	Finish func(T)
 	// Size returns the bytes of heap that a finished value holds besides the
 	// body. Nil assumes twice the body's length.

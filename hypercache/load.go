@@ -236,6 +236,7 @@ func (c *Collection) readBatch(ctx context.Context, keys []string, batch []int, 
 	passes, paths := make([]*pass, len(batch)), make([]string, len(batch))
 	for n, i := range batch {
 		passes[n] = c.begin(ctx, strings.Clone(keys[i]), true)
+		passes[n].reading = true
 		defer passes[n].end()
 		paths[n] = passes[n].live
 	}
