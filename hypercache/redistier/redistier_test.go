@@ -89,8 +89,9 @@ func TestSilentSubscriptionIsMadeAnew(t *testing.T) {
 	wg.Go(func() { tier.Subscribe(ctx, func(string) {}, func() { gaps.Add(1) }) })
 	testenv.Eventually(t, "the subscription", func() bool { return gaps.Load() == 1 })
 
-	// Paused clients keep their connections and get no reply.
-	server.Client.ClientPause(t.Context(), 3*time.Second)
+	// Paused clients keep their connections and get no reply. Giving up takes
+	// three seconds: the silence, the echo and the ping. The pause must outlast them.
+	server.Client.ClientPause(t.Context(), 6*time.Second)
 	testenv.Eventually(t, "the gap to be reported", func() bool { return gaps.Load() > 1 })
 }
 
