@@ -86,6 +86,11 @@ func wrap(c net.Conn, s socket) *conn {
 }
 
 func (c *conn) Write(p []byte) (int, error) {
+	if len(p) > maxCopied {
+		// A near client can send its next request before this call is over. Its
+		// goroutine would then never wait, and would keep the core from the others.
+		defer runtime.Gosched()
+	}
 	c.lock()
 	defer c.unlock()
 	n, err := c.write(p)

@@ -295,3 +295,24 @@ func TestRepliesAndStreamsPassOverEveryProtocol(t *testing.T) {
 		})
 	}
 }
+
+// eager is a connection to a client so near that no write ever waits.
+type eager struct{ net.Conn }
+
+func (eager) Write(p []byte) (int, error) { return len(p), nil }
+
+func TestLargeRepliesToOneClientLeaveTheCoreToOthers(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	server, body := wrap(eager{}, nil), noise(maxCopied+1)
+	var other atomic.Bool
+	go other.Store(true)
+	// The scheduler may hand the core straight back, but not twice running.
+	for range 3 {
+		if _, err := server.Write(body); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if !other.Load() {
+		t.Error("three large replies went out while another goroutine waited")
+	}
+}
