@@ -90,7 +90,7 @@ func parseArguments(args []string) (opts options, chosen []suite, err error) {
 		flags.PrintDefaults()
 	}
 	flags.StringVar(&opts.caddy, "caddy", ".tools/bench/caddy", "the build of bench/caddy to measure")
-	flags.StringVar(&opts.against, "against", "", "another build of Configshield, to add to the hot rows")
+	flags.StringVar(&opts.against, "against", "", "another build of Configshield, to add to the hot and zipf rows")
 	rows := flags.String("rows", "", "run only the hot, zipf, profile and redis rows that match this `regexp`")
 	flags.IntVar(&opts.rounds, "rounds", 16, "rounds of each row")
 	flags.DurationVar(&opts.round, "round", 150*time.Millisecond, "each server's time in a round")

@@ -21,7 +21,7 @@ import (
 	"github.com/configshield/configshield/bench/internal/rig"
 )
 
-const profileSeconds = 5
+const profileTime = 5 * time.Second
 
 // profile splits the CPU of a hit by who spends it, and counts its allocations
 // beyond the ceiling's.
@@ -37,7 +37,7 @@ func (b *bench) profile(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	split := b.Table("Microseconds of CPU for a hit", slices.Concat([]string{"Row", "total"}, layers)...)
+	split := b.splitTable()
 	allocations := b.Table("Allocations for a hit, in the whole process", "Row", ours, ceiling)
 	var extra []float64
 	for _, r := range rows {
@@ -45,7 +45,9 @@ func (b *bench) profile(ctx context.Context) error {
 		if _, err := f.contenders(ctx, r); err != nil {
 			return err
 		}
-		cells, err := b.splitCPU(ctx, r, f.caddies[ours], f.catalogs[ours][r.size])
+		cells, err := b.splitCPU(ctx, r, f.caddies[ours], contender{
+			name: r.String(), catalog: f.catalogs[ours][r.size], traffic: load.Loop(0), turn: profileTime,
+		})
 		if err != nil {
 			return err
 		}
@@ -63,20 +65,25 @@ func (b *bench) profile(ctx context.Context) error {
 	return nil
 }
 
-func (b *bench) splitCPU(ctx context.Context, r row, c *rig.Caddy, catalog *load.Catalog) (cells []string, err error) {
+func (b *bench) splitTable() *report.Table {
+	return b.Table("Microseconds of CPU for a hit", slices.Concat([]string{"Row", "total"}, layers)...)
+}
+
+// splitCPU profiles c through one turn, and returns a row of a split table.
+func (b *bench) splitCPU(ctx context.Context, r row, c *rig.Caddy, as contender) (cells []string, err error) {
 	var profile []byte
 	var profiling errgroup.Group
 	profiling.Go(func() (err error) {
-		profile, err = c.Admin(ctx, http.MethodGet, fmt.Sprint("/debug/pprof/profile?seconds=", profileSeconds), nil)
+		profile, err = c.Admin(ctx, http.MethodGet, fmt.Sprint("/debug/pprof/profile?seconds=", as.turn.Seconds()), nil)
 		return err
 	})
 	before := c.CPU()
-	tally, err := send(ctx, r.endpoint(c.Server), connections, catalog, r.ask, load.Loop(0).For(profileSeconds*time.Second))
+	tally, err := send(ctx, r.endpoint(c.Server), connections, as.catalog, r.ask, as.traffic.For(as.turn))
 	total := (c.CPU() - before).Seconds() * 1e6 / float64(len(tally.Latencies))
 	if err = cmp.Or(err, profiling.Wait()); err != nil {
 		return nil, err
 	}
-	name := strings.NewReplacer(", ", "-", " ", "", "/", "").Replace(r.String())
+	name := strings.NewReplacer(", ", "-", ": ", "-", " ", "", "/", "").Replace(as.name)
 	path := filepath.Join(cmp.Or(b.profiles, c.Dir), name+".prof")
 	if err := os.WriteFile(path, profile, 0o644); err != nil {
 		return nil, err
@@ -86,7 +93,7 @@ func (b *bench) splitCPU(ctx context.Context, r row, c *rig.Caddy, catalog *load
 		return nil, fmt.Errorf("go tool pprof: %w", err)
 	}
 	shares := sharesOf(string(traces))
-	cells = []string{r.String(), fmt.Sprintf("%.1f", total)}
+	cells = []string{as.name, fmt.Sprintf("%.1f", total)}
 	for _, layer := range layers {
 		cells = append(cells, fmt.Sprintf("%.1f (%.0f%%)", total*shares[layer], 100*shares[layer]))
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"slices"
 	"time"
 
 	"github.com/configshield/configshield/bench/internal/corpus"
@@ -29,18 +30,27 @@ func (b *bench) zipf(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	shield, err := b.shield(rig.CaddyOptions{Tuned: true, Origin: f.origin, Fresh: forever, Memory: max(256<<20, int64(b.teams)*roomPerTeam)})
-	if err != nil {
-		return err
+	names := []string{ours, nginx, varnish}
+	if b.against != "" {
+		names = slices.Insert(names, 1, against)
 	}
-	f.servers[ours] = shield.Server
+	for _, name := range names[:len(names)-2] {
+		opts := rig.CaddyOptions{Tuned: true, Origin: f.origin, Fresh: forever, Memory: max(256<<20, int64(b.teams)*roomPerTeam)}
+		if name == against {
+			opts.Binary = b.against
+		}
+		if f.caddies[name], err = b.shield(opts); err != nil {
+			return err
+		}
+		f.servers[name] = f.caddies[name].Server
+	}
 
 	trace := corpus.Zipf(b.teams, 2_000_000)
 	contenders := []contender{{oneTeam, f.servers[oneTeam], f.catalogs[oneTeam][corpus.Small], load.Loop(0), b.round}}
-	for _, name := range []string{ours, nginx, varnish} {
+	for _, name := range names {
 		log.Printf("  filling %s", name)
 		c := contender{name, f.servers[name], load.NewCatalog(corpus.Small, b.teams), load.Loop(trace...), b.round}
-		if name == ours {
+		if f.caddies[name] != nil {
 			c.turn *= longerTurns
 		}
 		if err := fill(ctx, c.server, c.catalog); err != nil {
@@ -62,6 +72,17 @@ func (b *bench) zipf(ctx context.Context) error {
 	teams := report.Count(float64(b.teams)) + " teams"
 	b.worst(teams+", over one team", results, report.AtLeast(0.85), rateOver(oneTeam))
 	b.againstPeers(teams, results)
-	b.tabulate([]string{ours, oneTeam, nginx, varnish}, results, f.servers)
+	b.tabulate(slices.Insert(names, 1, oneTeam), results, f.servers)
+
+	split := b.splitTable()
+	for _, c := range contenders[:2] {
+		node := f.caddies[c.name]
+		c.name, c.turn = fmt.Sprintf("%s: %v", c.name, rows[0]), longerTurns*profileTime
+		cells, err := b.splitCPU(ctx, rows[0], node, c)
+		if err != nil {
+			return err
+		}
+		split.Row(cells...)
+	}
 	return nil
 }
