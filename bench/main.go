@@ -26,7 +26,7 @@ const (
 	pagePath = "docs/benchmarks.md"
 	plotPath = "docs/images/benchmark-%s.svg"
 	// suiteLimit stops a suite that hangs.
-	suiteLimit = 20 * time.Minute
+	suiteLimit = 40 * time.Minute
 )
 
 type options struct {
@@ -92,7 +92,7 @@ func parseArguments(args []string) (opts options, chosen []suite, err error) {
 	flags.StringVar(&opts.caddy, "caddy", ".tools/bench/caddy", "the build of bench/caddy to measure")
 	flags.StringVar(&opts.against, "against", "", "another build of Configshield, to add to the hot and zipf rows")
 	rows := flags.String("rows", "", "run only the hot, zipf, profile and redis rows that match this `regexp`")
-	flags.IntVar(&opts.rounds, "rounds", 16, "rounds of each row")
+	flags.IntVar(&opts.rounds, "rounds", 48, "rounds of each row")
 	flags.DurationVar(&opts.round, "round", 150*time.Millisecond, "each server's time in a round")
 	flags.IntVar(&opts.teams, "teams", 100_000, "teams in the zipf and ratio suites")
 	flags.StringVar(&opts.profiles, "profiles", "", "keep the CPU profiles in this `folder`")
