@@ -280,7 +280,7 @@ func BenchmarkTenTimesTheUsual(b *testing.B) {
 	type job func(size int) (work func())
 	origin := testcaddy.StartOrigin(b)
 	postHog := posthog.Start(b)
-	n := testcaddy.Start(b, testcaddy.Config{Shield: origin.Source() + testcaddy.Redis(testenv.StartRedis(b).URL) + "memory 8MiB"})
+	n := testcaddy.Start(b, testcaddy.Config{Shield: origin.Source() + testcaddy.Redis(testenv.StartRedis(b).URL)})
 	learner := testcaddy.Start(b, testcaddy.Config{Shield: "source posthog " + postHog.URL + "\nunknown_rate 100000\nrevalidate 1h"})
 	serial := 0
 	// fresh makes a config differ from all before it, so that no work is reused.
