@@ -41,13 +41,9 @@ func (b *bench) startField(ctx context.Context, names ...string) (f field, err e
 			f.servers[name], err = b.rig.Varnish(f.origin, forever)
 		case ceiling, respond:
 			opts.Origin = nil
-		case against:
-			opts.Binary = b.against
 		}
 		if name != nginx && name != varnish {
-			if f.caddies[name], err = b.shield(opts); err == nil {
-				f.servers[name] = f.caddies[name].Server
-			}
+			err = b.addCaddy(f, name, opts)
 		}
 		f.catalogs[name] = map[corpus.Size]*load.Catalog{}
 		for _, size := range []corpus.Size{corpus.Small, corpus.Large} {
@@ -62,6 +58,25 @@ func (b *bench) startField(ctx context.Context, names ...string) (f field, err e
 		}
 	}
 	return f, nil
+}
+
+// builds names the builds of Configshield to measure.
+func (b *bench) builds() []string {
+	if b.against == "" {
+		return []string{ours}
+	}
+	return []string{ours, against}
+}
+
+// addCaddy starts the named one of f's Caddies.
+func (b *bench) addCaddy(f field, name string, opts rig.CaddyOptions) (err error) {
+	if name == against {
+		opts.Binary = b.against
+	}
+	if f.caddies[name], err = b.shield(opts); err == nil {
+		f.servers[name] = f.caddies[name].Server
+	}
+	return err
 }
 
 // contenders readies the servers for a row. The ceiling and respond are given
@@ -95,10 +110,7 @@ func (b *bench) hot(ctx context.Context) error {
 	if len(rows) == 0 {
 		return errNoRows
 	}
-	names := []string{ours, untuned, ceiling, respond, nginx, varnish}
-	if b.against != "" {
-		names = slices.Insert(names, 1, against)
-	}
+	names := append(b.builds(), untuned, ceiling, respond, nginx, varnish)
 	f, err := b.startField(ctx, names...)
 	if err != nil {
 		return err

@@ -30,20 +30,13 @@ func (b *bench) zipf(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	names := []string{ours, nginx, varnish}
-	if b.against != "" {
-		names = slices.Insert(names, 1, against)
-	}
-	for _, name := range names[:len(names)-2] {
-		opts := rig.CaddyOptions{Tuned: true, Origin: f.origin, Fresh: forever, Memory: max(256<<20, int64(b.teams)*roomPerTeam)}
-		if name == against {
-			opts.Binary = b.against
-		}
-		if f.caddies[name], err = b.shield(opts); err != nil {
+	opts := rig.CaddyOptions{Tuned: true, Origin: f.origin, Fresh: forever, Memory: max(256<<20, int64(b.teams)*roomPerTeam)}
+	for _, name := range b.builds() {
+		if err := b.addCaddy(f, name, opts); err != nil {
 			return err
 		}
-		f.servers[name] = f.caddies[name].Server
 	}
+	names := append(b.builds(), nginx, varnish)
 
 	trace := corpus.Zipf(b.teams, 2_000_000)
 	contenders := []contender{{oneTeam, f.servers[oneTeam], f.catalogs[oneTeam][corpus.Small], load.Loop(0), b.round}}
