@@ -10,7 +10,7 @@ import (
 	"github.com/configshield/configshield/bench/internal/report"
 	"github.com/configshield/configshield/bench/internal/rig"
 	"github.com/configshield/configshield/internal/cachetag"
-	"github.com/configshield/configshield/internal/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
-	"github.com/configshield/configshield/internal/coalesce"
+	"github.com/configshield/configshield/internal/lib/coalesce"
 )
 
 func init() { caddy.RegisterModule(CoalesceWrites{}) }

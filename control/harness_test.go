@@ -17,7 +17,7 @@ import (
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/internal/jsondoc"
 	"github.com/configshield/configshield/internal/metrics"
-	"github.com/configshield/configshield/internal/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
 	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/internal/standin/cloudflare"
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/internal/wire"
 )
 

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 func wantEvent(t *testing.T, stream *testcaddy.Stream, data string) testcaddy.Event {

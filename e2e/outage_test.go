@@ -10,8 +10,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 func TestLoadOutlivesAFirstCallerWhoSentHEADAndHungUp(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/internal/standin/posthog"
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/standin/posthog"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/internal/wire"
 )
 

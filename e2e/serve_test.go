@@ -12,8 +12,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // want fails unless a reply has that status and its body holds each part.

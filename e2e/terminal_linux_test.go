@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/configshield/configshield/internal/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
 )
 
 // onTerminal runs a command on a pseudo-terminal, and returns what it sent there.

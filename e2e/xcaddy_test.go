@@ -8,8 +8,8 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 func TestXcaddyScriptBuildsAShieldFromAnyFolder(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/etag"
+	"github.com/configshield/configshield/internal/lib/etag"
 	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/internal/secretkey"
 	"github.com/configshield/configshield/source/posthog"

@@ -14,7 +14,7 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/hypercache/redistier"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/source/dir"
 	"github.com/configshield/configshield/source/posthog"
 	"github.com/configshield/configshield/teamauth"

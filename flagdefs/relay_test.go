@@ -16,8 +16,8 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/hypercache/redistier"
-	standin "github.com/configshield/configshield/internal/standin/posthog"
-	"github.com/configshield/configshield/internal/testenv"
+	standin "github.com/configshield/configshield/internal/testing/standin/posthog"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/source/posthog"
 )
 

@@ -14,8 +14,8 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
-	standin "github.com/configshield/configshield/internal/standin/posthog"
-	"github.com/configshield/configshield/internal/testenv"
+	standin "github.com/configshield/configshield/internal/testing/standin/posthog"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // startNode runs the real posthog-node. poll returns a status and a flag's value.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // A slowNode's background work is stuck on its first document until release.

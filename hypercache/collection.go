@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/configshield/configshield/internal/budget"
 	"github.com/configshield/configshield/internal/envelope"
+	"github.com/configshield/configshield/internal/lib/budget"
 )
 
 // LivePrefix begins the tier key of every document's current copy.

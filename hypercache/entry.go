@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/internal/envelope"
-	"github.com/configshield/configshield/internal/etag"
+	"github.com/configshield/configshield/internal/lib/etag"
 )
 
 // An entry is a record as one node holds it. Once it is in memory only its

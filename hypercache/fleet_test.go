@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 const liveKey = "live/cache/team_tokens/a/documents/doc.json"

@@ -12,8 +12,8 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/configshield/configshield/internal/budget"
 	"github.com/configshield/configshield/internal/envelope"
+	"github.com/configshield/configshield/internal/lib/budget"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 func TestMain(m *testing.M) {

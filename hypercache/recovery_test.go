@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // flakyTier fails its reads or its writes on demand.

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/configshield/configshield/internal/batch"
-	"github.com/configshield/configshield/internal/budget"
+	"github.com/configshield/configshield/internal/lib/batch"
+	"github.com/configshield/configshield/internal/lib/budget"
 )
 
 // maxWritesBehind bounds the writes to S3 that no caller waits for.

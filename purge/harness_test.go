@@ -17,7 +17,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/cachetag"
-	"github.com/configshield/configshield/internal/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
 	"github.com/configshield/configshield/purge"
 )
 

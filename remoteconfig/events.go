@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/etag"
+	"github.com/configshield/configshield/internal/lib/etag"
 	"github.com/configshield/configshield/internal/reply"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/internal/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
 )
 
 func restricted(domains string) string {

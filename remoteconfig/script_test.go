@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // compare runs the script on its input, and holds the result against the JSON

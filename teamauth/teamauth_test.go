@@ -22,7 +22,7 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/hypercache/redistier"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 const shop = `{"id":7,"name":"Shop","api_token":"phc_shop","secret_api_token":"phs_one","secret_api_token_backup":"phs_two","webhook":"private"}`

@@ -8,8 +8,8 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/hypercache/redistier"
-	"github.com/configshield/configshield/internal/testenv"
-	"github.com/configshield/configshield/internal/tiertest"
+	"github.com/configshield/configshield/internal/testing/testenv"
+	"github.com/configshield/configshield/internal/testing/tiertest"
 	"github.com/configshield/configshield/upkeep"
 )
 

@@ -18,7 +18,7 @@ import (
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/hypercache/redistier"
 	"github.com/configshield/configshield/hypercache/s3tier"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/upkeep"
 )
 

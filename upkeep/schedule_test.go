@@ -10,7 +10,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/configshield/configshield/hypercache/redistier"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/upkeep"
 )
 

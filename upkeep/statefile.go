@@ -8,7 +8,7 @@ import (
 	"os"
 	"sync"
 
-	"github.com/configshield/configshield/internal/atomicfile"
+	"github.com/configshield/configshield/internal/lib/atomicfile"
 )
 
 // stateFiles orders the use of state files within the process: during a reload

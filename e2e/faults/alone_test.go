@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // startAlone returns a node whose state_dir is the only home of its documents.

@@ -19,8 +19,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/internal/atomicfile"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/lib/atomicfile"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/internal/wire"
 )
 

@@ -17,8 +17,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/internal/wire"
 )
 

@@ -15,9 +15,9 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/s3tier"
 	"github.com/configshield/configshield/internal/cachetag"
-	"github.com/configshield/configshield/internal/standin/cloudflare"
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/internal/wire"
 )
 

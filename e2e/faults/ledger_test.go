@@ -8,7 +8,7 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/configshield/configshield/internal/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
 )
 
 // A document is what the test knows of one key. Its content is a function of

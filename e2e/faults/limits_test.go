@@ -20,9 +20,9 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/internal/envelope"
-	"github.com/configshield/configshield/internal/standin/posthog"
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/standin/posthog"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // A state is how a proxy treats what passes through it.

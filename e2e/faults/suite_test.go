@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/internal/wire"
 )
 

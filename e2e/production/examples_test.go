@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/configshield/configshield/internal/testcaddy"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testcaddy"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 var screenshots = flag.String("screenshots", "", "folder in which to save pictures of the demo")

@@ -23,7 +23,7 @@ import (
 	"sync/atomic"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/atomicfile"
+	"github.com/configshield/configshield/internal/lib/atomicfile"
 )
 
 // DefaultLimit is the bytes that a tier may fill unless told otherwise.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
-	"github.com/configshield/configshield/internal/tiertest"
+	"github.com/configshield/configshield/internal/testing/tiertest"
 )
 
 func TestTier(t *testing.T) { tiertest.Run(t, disktier.New(filepath.Join(t.TempDir(), "new"), 0)) }

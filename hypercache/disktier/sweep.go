@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/configshield/configshield/internal/atomicfile"
+	"github.com/configshield/configshield/internal/lib/atomicfile"
 )
 
 const (

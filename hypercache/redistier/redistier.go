@@ -14,9 +14,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/batch"
 	"github.com/configshield/configshield/internal/envelope"
-	"github.com/configshield/configshield/internal/redisnodes"
+	"github.com/configshield/configshield/internal/lib/batch"
+	"github.com/configshield/configshield/internal/lib/redisnodes"
 )
 
 const (

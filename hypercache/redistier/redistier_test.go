@@ -11,8 +11,8 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/redistier"
-	"github.com/configshield/configshield/internal/testenv"
-	"github.com/configshield/configshield/internal/tiertest"
+	"github.com/configshield/configshield/internal/testing/testenv"
+	"github.com/configshield/configshield/internal/testing/tiertest"
 )
 
 func open(t *testing.T, url string) *redistier.Tier {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/s3tier"
-	"github.com/configshield/configshield/internal/testenv"
-	"github.com/configshield/configshield/internal/tiertest"
+	"github.com/configshield/configshield/internal/testing/testenv"
+	"github.com/configshield/configshield/internal/testing/tiertest"
 )
 
 func open(t *testing.T, s3 *testenv.S3, edit func(*s3tier.Options)) *s3tier.Tier {

@@ -15,8 +15,8 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/doctor"
-	"github.com/configshield/configshield/internal/standin/cloudflare"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/source/dir"
 	"github.com/configshield/configshield/source/httpsource"

@@ -15,7 +15,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/redistier"
-	"github.com/configshield/configshield/internal/redisnodes"
+	"github.com/configshield/configshield/internal/lib/redisnodes"
 )
 
 // Redis checks the server behind client, whose keys and channel begin with

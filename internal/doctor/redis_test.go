@@ -14,7 +14,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache/redistier"
 	"github.com/configshield/configshield/internal/doctor"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 func redisCheck(t *testing.T, opts redistier.Options) doctor.Check {

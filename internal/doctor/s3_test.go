@@ -16,7 +16,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache/s3tier"
 	"github.com/configshield/configshield/internal/doctor"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 func s3Check(t *testing.T, server *testenv.S3, edit func(*s3tier.Options)) doctor.Check {

@@ -9,7 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/configshield/configshield/internal/atomicfile"
+	"github.com/configshield/configshield/internal/lib/atomicfile"
 )
 
 // StateDir checks the shield's state directory, and creates it if need be.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 func readFile(t *testing.T, path string) string {

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/configshield/configshield/internal/etag"
+	"github.com/configshield/configshield/internal/lib/etag"
 )
 
 // A Type is the media type of a body.

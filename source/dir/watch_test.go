@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // A mirror fetches what the watcher announces, as the cache does.

@@ -17,7 +17,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/configshield/configshield/internal/batch"
+	"github.com/configshield/configshield/internal/lib/batch"
 )
 
 const (

@@ -16,7 +16,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/source/postgres"
 )
 

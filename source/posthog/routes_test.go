@@ -14,7 +14,7 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/jsondoc"
 	"github.com/configshield/configshield/internal/sites"
-	standin "github.com/configshield/configshield/internal/standin/posthog"
+	standin "github.com/configshield/configshield/internal/testing/standin/posthog"
 )
 
 var (

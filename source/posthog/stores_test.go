@@ -21,8 +21,8 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/redistier"
 	"github.com/configshield/configshield/hypercache/s3tier"
-	standin "github.com/configshield/configshield/internal/standin/posthog"
-	"github.com/configshield/configshield/internal/testenv"
+	standin "github.com/configshield/configshield/internal/testing/standin/posthog"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // patient keeps a loaded machine from looking like a dead store.

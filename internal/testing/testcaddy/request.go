@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 const requestTimeout = time.Minute

@@ -18,7 +18,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 var build struct {

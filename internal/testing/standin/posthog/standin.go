@@ -15,7 +15,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/configshield/configshield/internal/testenv"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // A Project is what the stand-in knows of one team.

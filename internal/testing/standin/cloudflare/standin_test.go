@@ -11,7 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/configshield/configshield/internal/standin/cloudflare"
+	"github.com/configshield/configshield/internal/testing/standin/cloudflare"
 )
 
 func call(s *cloudflare.StandIn, zone, token, body string) *httptest.ResponseRecorder {
