@@ -89,7 +89,7 @@ func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
 func Root(tb testing.TB) string {
 	tb.Helper()
 	for dir := startDir; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if _, err := os.Stat(filepath.Join(dir, "internal", "testenv")); err == nil {
+		if _, err := os.Stat(filepath.Join(dir, "internal", "testing", "testenv")); err == nil {
 			return dir
 		}
 	}
