@@ -2,9 +2,10 @@ package purge
 
 import (
 	"cmp"
-	"math/rand/v2"
 	"slices"
 	"time"
+
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -18,14 +19,15 @@ const (
 	batchGap = 500 * time.Millisecond
 	// repeatYield is the head start that first purges have in a backlog.
 	repeatYield = time.Minute
-
-	firstBackoff = 500 * time.Millisecond
-	// maxBackoff is longer than the Free plan takes to earn a call, so an outage
-	// does not use up its burst.
-	maxBackoff        = 15 * time.Second
-	maxRefusedBackoff = time.Minute
 	// maxStrikes failures in a row are taken for a target's own fault.
 	maxStrikes = 3
+)
+
+var (
+	// outageBackoff's longest wait is longer than the Free plan takes to earn a
+	// call, so an outage does not use up its burst.
+	outageBackoff  = backoff.Policy{First: 500 * time.Millisecond, Max: 15 * time.Second}
+	refusedBackoff = backoff.Policy{First: outageBackoff.First, Max: time.Minute}
 )
 
 // A duty is one entry's need for a purge of one target.
@@ -233,7 +235,7 @@ func (l *lane) failed(b batch, f *failure, now time.Time) {
 	}
 	if f.cause != refused && (f.cause != serverError || !b.items[0].stuck) {
 		l.failures++
-		l.notBefore = now.Add(max(f.retryAfter, backoff(l.failures, maxBackoff)))
+		l.notBefore = now.Add(max(f.retryAfter, outageBackoff.After(l.failures)))
 	}
 	if f.cause == refused || strikes >= maxStrikes {
 		l.isolate(b.items, f, now)
@@ -243,12 +245,12 @@ func (l *lane) failed(b batch, f *failure, now time.Time) {
 // isolate halves a failed batch, or puts off an item that failed alone.
 func (l *lane) isolate(items []*item, f *failure, now time.Time) {
 	if len(items) == 1 {
-		it, limit := items[0], maxBackoff
+		it, policy := items[0], outageBackoff
 		if f.cause == refused {
-			limit = maxRefusedBackoff
+			policy = refusedBackoff
 		}
 		it.suspects = new(suspects)
-		it.notBefore = now.Add(max(f.retryAfter, backoff(it.strikes, limit)))
+		it.notBefore = now.Add(max(f.retryAfter, policy.After(it.strikes)))
 		if it.stuck = it.strikes >= maxStrikes; it.stuck {
 			l.nextStuck = it.notBefore
 		}
@@ -258,7 +260,7 @@ func (l *lane) isolate(items []*item, f *failure, now time.Time) {
 	halves[0].otherHalf, halves[1].otherHalf = &halves[1], &halves[0]
 	for i, it := range items {
 		it.suspects = &halves[2*i/len(items)]
-		it.notBefore = now.Add(max(f.retryAfter, firstBackoff))
+		it.notBefore = now.Add(max(f.retryAfter, outageBackoff.First))
 	}
 }
 
@@ -267,12 +269,6 @@ func (l *lane) called(b batch) {
 	if b.suspects == nil {
 		l.nextPartial = b.picked.Add(batchGap)
 	}
-}
-
-// backoff returns the wait after the nth failure in a row, with jitter.
-func backoff(n int, limit time.Duration) time.Duration {
-	d := min(firstBackoff<<min(n-1, 16), limit)
-	return d - rand.N(d/5)
 }
 
 func signal(c chan<- struct{}) {

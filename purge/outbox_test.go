@@ -172,6 +172,24 @@ func TestAnUnreadableIntentPurgesEverything(t *testing.T) {
 	}
 }
 
+func TestWhatACrashLeftOfAWriteIsRemovedButAWriteUnderWayIsNot(t *testing.T) {
+	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+		r.plant(".tmp-1", "{")
+		if err := os.Chtimes(filepath.Join(r.opts.StateDir, "outbox", cachetag.Shield(shield), ".tmp-1"), time.Now(), time.Now()); err != nil {
+			t.Fatal(err)
+		}
+		r.start()
+		time.Sleep(30 * time.Second)
+		if len(r.files()) != 1 {
+			t.Errorf("too early: files %v", r.files())
+		}
+		time.Sleep(time.Minute)
+		if len(r.files()) != 0 || len(r.cf.Calls()) != 0 {
+			t.Errorf("calls %v, files %v", r.cf.Calls(), r.files())
+		}
+	})
+}
+
 func TestAFullOutboxCollapsesIntoOnePurgeOfEverything(t *testing.T) {
 	simulate(t, purge.Free, func(t *testing.T, r *rig) {
 		r.cf.Fail(cloudflare.Fault{Status: 503})

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/lib/logthrottle"
 	"github.com/configshield/configshield/internal/sites"
 )
 
@@ -44,9 +45,7 @@ type learner struct {
 	maxSites int
 	rechecks chan *roster
 	recalls  *rate.Limiter
-
-	log      *slog.Logger
-	warnings rate.Sometimes
+	warnings *slog.Logger
 }
 
 func newLearner(store *hypercache.Store, timing hypercache.Timing, maxSites int, log *slog.Logger) (*learner, error) {
@@ -78,8 +77,7 @@ func newLearner(store *hypercache.Store, timing hypercache.Timing, maxSites int,
 		maxSites: maxSites,
 		rechecks: make(chan *roster, maxRechecks),
 		recalls:  rate.NewLimiter(recallRate, recallRate),
-		log:      log,
-		warnings: rate.Sometimes{Interval: time.Minute},
+		warnings: logthrottle.New(log, 1),
 	}, nil
 }
 
@@ -164,9 +162,7 @@ func (l *learner) recall(ctx context.Context, r *roster, key string) bool {
 	if slices.ContainsFunc(copies, func(c hypercache.Copy) bool { return c.State == "document" }) {
 		return true
 	}
-	l.warnings.Do(func() {
-		l.log.Warn("a team is at its limit of learnt sites; new ones get recording off", "key", r.token, "limit", l.maxSites)
-	})
+	l.warnings.Warn("a team is at its limit of learnt sites; new ones get recording off", "key", r.token, "limit", l.maxSites)
 	return false
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -44,7 +45,7 @@ func (k *Keeper) keepHotKeys(ctx context.Context) {
 
 	var failing bool
 	for running := true; running; {
-		running = pause(ctx, k.opts.SaveEvery)
+		running = backoff.Sleep(ctx, k.opts.SaveEvery)
 		err := k.saveHotKeys(path, unloaded)
 		if err != nil && !failing {
 			k.log.Warn("cannot save the hottest keys; the next start will be cold", "error", err)
@@ -90,7 +91,7 @@ func (k *Keeper) preload(ctx context.Context, keys []hypercache.Change) (left []
 			}
 		}
 		left = failed
-		if len(left) > 0 && (time.Now().After(deadline) || !pause(ctx, preloadRetry)) {
+		if len(left) > 0 && (time.Now().After(deadline) || !backoff.Sleep(ctx, preloadRetry)) {
 			if ctx.Err() == nil {
 				k.log.Warn("some of the hottest keys could not be loaded", "keys", len(left), "of", len(keys))
 			}

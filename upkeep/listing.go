@@ -14,6 +14,7 @@ import (
 	"github.com/bits-and-blooms/bloom/v3"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 // DefaultListEvery is how often a [Listing] is rebuilt unless told otherwise.
@@ -98,7 +99,7 @@ func (l *Listing) Run(ctx context.Context, store *hypercache.Store) {
 	}
 	var failed []*hypercache.Collection
 	var next time.Time
-	for ok := true; ok; ok = pause(ctx, min(relistAfter, l.every)) {
+	for ok := true; ok; ok = backoff.Sleep(ctx, min(relistAfter, l.every)) {
 		if time.Now().Before(next) && l.announcedCount.Load() < maxAnnounced {
 			failed, _ = l.rebuildAll(ctx, failed)
 			continue

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -72,9 +73,10 @@ func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) o
 		})
 	}
 	for item := range items {
-		// Turns are given here, in order. Were the workers to race for them, later
+		// The rate is applied here, in order. Were the workers to race for it, later
 		// items would finish before earlier ones, and be done again on resuming.
-		if ctx.Err() != nil || !awaitTurn(ctx, c.pace) {
+		// Limiter.Wait would give up before a deadline that it can see coming.
+		if wait := c.pace.Reserve().Delay(); ctx.Err() != nil || wait > 0 && !backoff.Sleep(ctx, wait) {
 			break
 		}
 		queue <- numbered{finished, item}
@@ -90,15 +92,6 @@ func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) o
 	return finished
 }
 
-// awaitTurn is [rate.Limiter.Wait], but gives up only once ctx has ended, not
-// as soon as it can tell that it will.
-func awaitTurn(ctx context.Context, pace *rate.Limiter) bool {
-	if wait := pace.Reserve().Delay(); wait > 0 {
-		pause(ctx, wait)
-	}
-	return ctx.Err() == nil
-}
-
 // try calls fn, and again while it fails because of an outage that is young.
 func (c *crew) try(ctx context.Context, fn func() error) error {
 	for {
@@ -111,7 +104,7 @@ func (c *crew) try(ctx context.Context, fn func() error) error {
 			return err
 		}
 		c.failingSince.CompareAndSwap(0, time.Now().UnixNano())
-		if c.gaveUp() || !pause(ctx, retryEvery) {
+		if c.gaveUp() || !backoff.Sleep(ctx, retryEvery) {
 			return err
 		}
 	}

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -97,7 +99,7 @@ func (k *Keeper) runJobs(ctx context.Context) {
 	turn := make(chan struct{}, 1)
 	for _, j := range k.jobs() {
 		wg.Go(func() {
-			for wait := time.Duration(0); pause(ctx, wait); {
+			for wait := time.Duration(0); backoff.Sleep(ctx, wait); {
 				turn <- struct{}{}
 				wait = k.runIfDue(ctx, j)
 				<-turn
@@ -193,7 +195,7 @@ func (k *Keeper) runLocked(parent context.Context, j job, token string, state jo
 // holdLock renews a lock until ctx is done. It returns an error, to stop the
 // work, before another node could take the lock.
 func holdLock(ctx context.Context, renew func() error) error {
-	for renewed := time.Now(); pause(ctx, saveProgressEvery); {
+	for renewed := time.Now(); backoff.Sleep(ctx, saveProgressEvery); {
 		attempt := time.Now()
 		err := renew()
 		if err == nil {

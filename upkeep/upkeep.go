@@ -192,13 +192,3 @@ func (k *Keeper) collections(document string) ([]*hypercache.Collection, error) 
 	}
 	return nil, fmt.Errorf("%w: there is no document %q", ErrInvalidRequest, document)
 }
-
-// pause reports false if ctx ended before d had passed.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}

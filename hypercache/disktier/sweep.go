@@ -8,13 +8,14 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/internal/lib/atomicfile"
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
 	sweepEvery = time.Hour
-	// sweepRest keeps a tier that is full of permanent files from sweeping
+	// minSweepGap keeps a tier that is full of permanent files from sweeping
 	// without pause.
-	sweepRest = 5 * time.Second
+	minSweepGap = 5 * time.Second
 )
 
 // Between the two marks, writes go on while a sweep makes room.
@@ -26,10 +27,8 @@ func (t *Tier) lowWater() int64  { return t.limit / 10 * 7 }
 func (t *Tier) Run(ctx context.Context) {
 	for {
 		t.sweep(ctx)
-		select {
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, minSweepGap) {
 			return
-		case <-time.After(sweepRest):
 		}
 		select {
 		case <-ctx.Done():
@@ -45,7 +44,7 @@ type candidate struct {
 	written, size int64
 }
 
-// sweep ignores errors: what it cannot read or remove now, it meets again.
+// sweep ignores errors: what it cannot read or remove now, the next sweep finds again.
 func (t *Tier) sweep(ctx context.Context) {
 	var candidates []candidate
 	var used int64
@@ -54,14 +53,12 @@ func (t *Tier) sweep(ctx context.Context) {
 		if err != nil {
 			return
 		}
-		info, err := os.Stat(path)
-		if err != nil {
+		if atomicfile.IsTemporary(path) {
+			atomicfile.RemoveIfAbandoned(path)
 			continue
 		}
-		if atomicfile.IsTemporary(path) {
-			if now.Sub(info.ModTime()) > time.Minute {
-				_ = os.Remove(path)
-			}
+		info, err := os.Stat(path)
+		if err != nil {
 			continue
 		}
 		h, ok := readHeader(path)

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -28,10 +30,8 @@ const (
 func (t *Tier) Subscribe(ctx context.Context, hear func(message string), gap func()) {
 	for {
 		t.subscribeOnce(ctx, hear, gap)
-		select {
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, resubscribeAfter) {
 			return
-		case <-time.After(resubscribeAfter):
 		}
 	}
 }

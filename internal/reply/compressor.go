@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync/atomic"
 	"time"
+
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -79,10 +81,8 @@ func (c *Compressor) Run(ctx context.Context) {
 			hot.shrink(ctx)
 			rested = restUntil(rested, start, time.Since(start))
 		}
-		select {
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, time.Until(rested)-restCredit) {
 			return
-		case <-time.After(time.Until(rested) - restCredit):
 		}
 	}
 }

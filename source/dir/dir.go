@@ -7,6 +7,7 @@
 package dir
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +22,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/fetch"
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const extension = ".json"
@@ -41,11 +43,8 @@ type Source struct {
 // New returns the source for the folder at path, which need not exist yet. A
 // nil logger means [slog.Default].
 func New(path string, logger *slog.Logger) *Source {
-	if logger == nil {
-		logger = slog.Default()
-	}
 	path = filepath.Clean(path)
-	return &Source{root: path, fsys: os.DirFS(path), logger: logger, saveGap: 500 * time.Millisecond, rescanEvery: 30 * time.Second}
+	return &Source{root: path, fsys: os.DirFS(path), logger: cmp.Or(logger, slog.Default()), saveGap: 500 * time.Millisecond, rescanEvery: 30 * time.Second}
 }
 
 // Fetch returns a file's bytes as they are. A missing file is
@@ -83,9 +82,7 @@ func (s *Source) readSettled(ctx context.Context, req hypercache.Request) ([]byt
 		if looked.Sub(changed).Abs() >= s.saveGap || looked.Sub(start) >= s.saveGap {
 			return nil, err
 		}
-		select {
-		case <-time.After(retryEvery):
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, retryEvery) {
 			return nil, fmt.Errorf("its folder is being changed: %w", hypercache.ErrMaybeGone)
 		}
 	}

@@ -67,6 +67,7 @@ func (s *Source) loadAlone(ctx context.Context, query string, req hypercache.Req
 
 // A noQueryError names a document that has no query. That is not "no such
 // team", or a line dropped from the config would delete every cached copy.
+// Nor is it an outage: as an invalid document, its refresh is not retried.
 type noQueryError string
 
 func (e noQueryError) Error() string {

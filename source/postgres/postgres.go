@@ -3,6 +3,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -87,12 +88,9 @@ func New(opts Options) (*Source, error) {
 	if len(opts.Listen) > maxChannelLength {
 		return nil, fmt.Errorf("the channel's name is longer than %d bytes", maxChannelLength)
 	}
-	s := &Source{config: config, queries: maps.Clone(opts.Queries), keys: maps.Clone(opts.Keys), channel: opts.Listen, logger: opts.Logger}
+	s := &Source{config: config, queries: maps.Clone(opts.Queries), keys: maps.Clone(opts.Keys), channel: opts.Listen, logger: cmp.Or(opts.Logger, slog.Default())}
 	s.bulkConns = make(chan struct{}, max(1, config.MaxConns-1))
 	s.bulk = batch.New(bulkSize, cap(s.bulkConns), s.sendBulk)
-	if s.logger == nil {
-		s.logger = slog.Default()
-	}
 	return s, nil
 }
 

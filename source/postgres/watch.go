@@ -3,25 +3,22 @@ package postgres
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"golang.org/x/time/rate"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/fetch"
+	"github.com/configshield/configshield/internal/lib/backoff"
+	"github.com/configshield/configshield/internal/lib/logthrottle"
 )
 
-const (
-	// pingAfter is how long the listener trusts a silent connection.
-	pingAfter = 2 * time.Second
+// pingAfter is how long the listener trusts a silent connection.
+const pingAfter = 2 * time.Second
 
-	firstRetry   = 100 * time.Millisecond
-	longestRetry = 2 * time.Second
-)
+var reconnectBackoff = backoff.Policy{First: 100 * time.Millisecond, Max: 2 * time.Second}
 
 // Watch implements [hypercache.Watcher]. With no channel to listen on, it
 // returns at once.
@@ -29,7 +26,7 @@ func (s *Source) Watch(ctx context.Context, notify func(hypercache.Change)) {
 	if s.channel == "" {
 		return
 	}
-	badPayloads := rate.Sometimes{First: 3, Interval: time.Minute}
+	badPayloads := logthrottle.New(s.logger, 3)
 	config := s.config.ConnConfig.Config.Copy()
 	config.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) {
 		if change, ok := parsePayload(n.Payload); ok {
@@ -37,13 +34,11 @@ func (s *Source) Watch(ctx context.Context, notify func(hypercache.Change)) {
 			return
 		}
 		// The payload is not logged: a wrong trigger may send a whole row.
-		badPayloads.Do(func() {
-			s.logger.Warn("ignored a notification that is not <document>/<key>", "channel", n.Channel, "sender_pid", n.PID, "bytes", len(n.Payload))
-		})
+		badPayloads.Warn("ignored a notification that is not <document>/<key>", "channel", n.Channel, "sender_pid", n.PID, "bytes", len(n.Payload))
 	}
 
-	failing, retry := false, firstRetry
-	for {
+	failing := false
+	for failures := 1; ; failures++ {
 		var since time.Time
 		err := s.listen(ctx, config, func() {
 			if failing {
@@ -61,15 +56,14 @@ func (s *Source) Watch(ctx context.Context, notify func(hypercache.Change)) {
 		if !failing {
 			s.logger.Warn("not listening for changes; until that is back they wait for revalidation", "channel", s.channel, "error", err)
 		}
-		if !since.IsZero() && time.Since(since) > longestRetry {
-			retry = firstRetry
+		failing = true
+		// A connection that is dropped as soon as it is made is no recovery.
+		if !since.IsZero() && time.Since(since) > reconnectBackoff.Max {
+			failures = 1
 		}
-		select {
-		case <-ctx.Done():
+		if !backoff.Sleep(ctx, reconnectBackoff.After(failures)) {
 			return
-		case <-time.After(retry/2 + rand.N(retry/2)):
 		}
-		failing, retry = true, min(2*retry, longestRetry)
 	}
 }
 

@@ -114,12 +114,10 @@ func (s *Source) storedFlags(ctx context.Context, req hypercache.Request) (hyper
 }
 
 // A flagsNotStoredError is the [ErrNotStored] of a document that [Source.Fetch]
-// has no other way to get. As a denial it does not count against PostHog's
-// health, and as unsupported it is passed over by bulk work.
+// has no other way to get. As unsupported, it does not count against PostHog's
+// health and is passed over by bulk work.
 type flagsNotStoredError struct{}
 
 func (flagsNotStoredError) Error() string { return ErrNotStored.Error() }
 
-func (flagsNotStoredError) Unwrap() []error {
-	return []error{ErrNotStored, hypercache.ErrDenied, errors.ErrUnsupported}
-}
+func (flagsNotStoredError) Unwrap() []error { return []error{ErrNotStored, errors.ErrUnsupported} }

@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/klauspost/compress/zstd"
-	"github.com/sony/gobreaker/v2"
-	"golang.org/x/time/rate"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/fetch"
 	"github.com/configshield/configshield/internal/jsondoc"
+	"github.com/configshield/configshield/internal/lib/breaker"
+	"github.com/configshield/configshield/internal/lib/logthrottle"
 	"github.com/configshield/configshield/internal/pickle"
 )
 
@@ -44,45 +44,39 @@ type reader func(ctx context.Context, key string, maxSize int64) ([]byte, error)
 
 // A store is one of PostHog's caches, behind a deadline and a breaker.
 type store struct {
-	name    string
-	timeout time.Duration
-	read    reader
-	breaker *gobreaker.CircuitBreaker[[]byte]
-	logs    rate.Sometimes
-	log     *slog.Logger
+	name       string
+	read       reader
+	breaker    *breaker.Breaker
+	badEntries *slog.Logger
 }
 
 func newStore(name string, timeout time.Duration, read reader, log *slog.Logger) *store {
-	return &store{
-		name: name, timeout: timeout, read: read, log: log, logs: rate.Sometimes{Interval: time.Minute},
-		breaker: gobreaker.NewCircuitBreaker[[]byte](gobreaker.Settings{
-			Timeout:     storeRest,
-			ReadyToTrip: func(c gobreaker.Counts) bool { return c.ConsecutiveFailures >= storeFailures },
-			IsSuccessful: func(err error) bool {
-				return err == nil || errors.Is(err, hypercache.ErrAbsent) || errors.Is(err, hypercache.ErrInvalidDocument)
-			},
-			IsExcluded: func(err error) bool { return errors.Is(err, context.Canceled) },
-		}),
-	}
+	return &store{name: name, read: read, badEntries: logthrottle.New(log, 1), breaker: breaker.New(breaker.Options{
+		Name: "posthog_" + name, Timeout: timeout, Failures: storeFailures, Rest: storeRest, Logger: log,
+		IsAnswer: func(err error) bool {
+			return err == nil || errors.Is(err, hypercache.ErrAbsent) || errors.Is(err, hypercache.ErrInvalidDocument)
+		},
+	})}
 }
 
 // get returns a JSON object as it is stored, [hypercache.ErrNotFound] for a
 // marker, or [hypercache.ErrAbsent].
-func (st *store) get(ctx context.Context, key string, maxSize int64) ([]byte, error) {
-	timeout := st.timeout
+func (st *store) get(ctx context.Context, key string, maxSize int64) (entry []byte, err error) {
+	call := breaker.Call{Op: "get"}
 	if deadline, ok := ctx.Deadline(); ok {
-		timeout = min(timeout, time.Until(deadline)/timeShare)
+		call.Timeout = min(st.breaker.Timeout, time.Until(deadline)/timeShare)
 	}
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	entry, err := st.breaker.Execute(func() ([]byte, error) { return st.read(ctx, key, maxSize) })
+	err = st.breaker.Do(ctx, call, func(ctx context.Context) (err error) {
+		entry, err = st.read(ctx, key, maxSize)
+		return err
+	})
 	if err == nil {
 		err = checkEntry(entry, maxSize)
+	} else if !errors.Is(err, hypercache.ErrInvalidDocument) {
+		return nil, err // absent, or an outage, which the breaker logs
 	}
-	if err != nil && !errors.Is(err, hypercache.ErrAbsent) && !errors.Is(err, hypercache.ErrNotFound) {
-		st.logs.Do(func() {
-			st.log.Warn("cannot read from PostHog's store; trying the next, then its routes", "store", st.name, "error", err)
-		})
+	if err != nil && !errors.Is(err, hypercache.ErrNotFound) {
+		st.badEntries.Warn("cannot read from PostHog's store; trying the next, then its routes", "store", st.name, "error", err)
 	}
 	return entry, err
 }

@@ -9,9 +9,14 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"time"
 )
 
-const temporaryPrefix = ".tmp-"
+const (
+	temporaryPrefix = ".tmp-"
+	// abandonedAfter is longer than any write takes.
+	abandonedAfter = time.Minute
+)
 
 // Write puts data at path, readable by its owner only, and creates the folders
 // on the way. If durable, the file has reached the disk when Write returns.
@@ -46,6 +51,14 @@ func Write(path string, data []byte, durable bool) (err error) {
 // IsTemporary reports whether path is a write under way, or what a crash left
 // of one.
 func IsTemporary(path string) bool { return strings.HasPrefix(filepath.Base(path), temporaryPrefix) }
+
+// RemoveIfAbandoned removes a temporary file if it is too old to be a write under
+// way. A failure is left for the next call.
+func RemoveIfAbandoned(path string) {
+	if info, err := os.Stat(path); err == nil && IsTemporary(path) && time.Since(info.ModTime()) > abandonedAfter {
+		_ = os.Remove(path)
+	}
+}
 
 // makeDir is os.MkdirAll, but durable: a later durable write relies on it.
 func makeDir(dir string) error {
