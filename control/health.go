@@ -14,9 +14,9 @@ import (
 	"github.com/configshield/configshield/upkeep"
 )
 
-// outboxPatience is past the time that a purge and its repeat take at the pace
+// maxHealthyPurgeAge is past the time that a purge and its repeat take at the pace
 // of Cloudflare's Free plan.
-const outboxPatience = 2 * time.Minute
+const maxHealthyPurgeAge = 2 * time.Minute
 
 // outages says what is called what, and what it means to be without it.
 var outages = map[string]struct{ name, cost string }{
@@ -104,7 +104,7 @@ func outboxFaults(outbox purge.Summary) (faults []wire.Fault) {
 	case outbox.Stuck > 0:
 		add("Cloudflare keeps refusing some tags or URLs: %d.", outbox.Stuck)
 	}
-	if oldest := time.Duration(outbox.OldestSeconds) * time.Second; oldest > outboxPatience {
+	if oldest := time.Duration(outbox.OldestSeconds) * time.Second; oldest > maxHealthyPurgeAge {
 		add("The oldest purge in the outbox, of %d, has waited %s. The CDN may be serving old documents.", outbox.Depth, oldest)
 	}
 	return faults

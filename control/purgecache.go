@@ -29,9 +29,9 @@ const (
 	// maxPurgeItems is the most that Cloudflare takes in a call, on any plan.
 	maxPurgeItems = 500
 	purgeWorkers  = 16
-	// purgePatience is how long a caller waits for the source. What is not
+	// maxRefreshWait is how long a caller waits for the source. What is not
 	// refreshed by then is noted and done in the background.
-	purgePatience = 4 * time.Second
+	maxRefreshWait = 4 * time.Second
 	// purgerAgent is the User-Agent of a shield's own calls to Cloudflare.
 	purgerAgent = "configshield"
 )
@@ -173,7 +173,7 @@ func (h *Handler) refreshAndRelay(ctx context.Context, req purge.Request) ([]pur
 // notifyAll returns how many documents are left to the background, and one of
 // the errors that trying again would not mend.
 func (h *Handler) notifyAll(ctx context.Context, documents []hypercache.Change) (deferred int, refused error) {
-	ctx, cancel := context.WithTimeout(ctx, purgePatience)
+	ctx, cancel := context.WithTimeout(ctx, maxRefreshWait)
 	defer cancel()
 	var mu sync.Mutex
 	var workers errgroup.Group

@@ -32,19 +32,19 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m)
 }
 
-// A rig is a Cloudflare stand-in and the options of outboxes that call it.
-type rig struct {
+// A harness is a Cloudflare stand-in and the options of outboxes that call it.
+type harness struct {
 	t    *testing.T
 	cf   *cloudflare.StandIn
 	opts purge.Options
 	log  *logBuffer
 }
 
-func newRig(t *testing.T, plan purge.Plan) *rig {
+func newHarness(t *testing.T, plan purge.Plan) *harness {
 	cf := cloudflare.New(cloudflare.Options{Plan: string(plan), Hosts: []string{"a.test", "b.test:8080"}})
 	t.Cleanup(cf.Close)
 	log := new(logBuffer)
-	return &rig{t, cf, purge.Options{
+	return &harness{t, cf, purge.Options{
 		Shield:     shield,
 		Prefix:     prefix,
 		StateDir:   stateDir(t),
@@ -73,7 +73,7 @@ type node struct {
 }
 
 // build returns an outbox that does not run. To others it looks dead.
-func (r *rig) build() *node {
+func (r *harness) build() *node {
 	r.t.Helper()
 	o, err := purge.New(r.opts)
 	if err != nil {
@@ -82,7 +82,7 @@ func (r *rig) build() *node {
 	return &node{Outbox: o, t: r.t}
 }
 
-func (r *rig) start() *node { return r.build().run() }
+func (r *harness) start() *node { return r.build().run() }
 
 func (n *node) run() *node {
 	ctx, cancel := context.WithCancel(context.Background())
@@ -135,10 +135,10 @@ func teams(name string, n int) []string {
 	return keys
 }
 
-func (r *rig) purges(key string) []time.Time { return r.cf.Purged(tag(key)) }
+func (r *harness) purges(key string) []time.Time { return r.cf.Purged(tag(key)) }
 
 // purged reports whether each team's tag has been purged at least so often.
-func (r *rig) purged(times int, keys ...string) bool {
+func (r *harness) purged(times int, keys ...string) bool {
 	count := make(map[string]int)
 	for _, c := range r.cf.Calls() {
 		for _, tag := range c.Tags {
@@ -155,14 +155,14 @@ func (r *rig) purged(times int, keys ...string) bool {
 	return true
 }
 
-func (r *rig) wantPurged(times int, keys ...string) {
+func (r *harness) wantPurged(times int, keys ...string) {
 	r.t.Helper()
 	if !r.purged(times, keys...) {
 		r.t.Fatalf("not all of %d teams were purged %d times, in %d calls", len(keys), times, len(r.cf.Calls()))
 	}
 }
 
-func (r *rig) wantNoCallFailed() {
+func (r *harness) wantNoCallFailed() {
 	r.t.Helper()
 	for i, c := range r.cf.Calls() {
 		if !c.OK {
@@ -171,7 +171,7 @@ func (r *rig) wantNoCallFailed() {
 	}
 }
 
-func (r *rig) files() []string {
+func (r *harness) files() []string {
 	files, err := filepath.Glob(filepath.Join(r.opts.StateDir, "outbox", "*", "*"))
 	if err != nil {
 		r.t.Fatal(err)

@@ -57,11 +57,11 @@ type Outbox struct {
 	dir      *dirJournal   // or nil
 	journals []journal     // new records go to the first
 
-	tidy       chan struct{} // wakes the goroutine that tends the journals
-	collapsing sync.Mutex
+	wakeMaintenance chan struct{} // wakes the goroutine that maintains the journals
+	collapsing      sync.Mutex
 
 	mu       sync.Mutex
-	lanes    map[Method]*lane
+	queues   map[Method]*sendQueue
 	entries  map[*entry]struct{}
 	finished []*entry // to remove from their journals
 	changes  int      // in entries
@@ -80,7 +80,7 @@ type entry struct {
 	id      string
 
 	ready      bool // its change has been made
-	gone       bool
+	dropped    bool
 	unsent     int // targets that await their first purge
 	unrepeated int // targets that await their last
 	sent       time.Time
@@ -99,14 +99,14 @@ func New(opts Options) (*Outbox, error) {
 	}
 	limits := plans[cf.Plan]
 	o := &Outbox{
-		log:      cmp.Or(opts.Logger, slog.Default()),
-		resolver: resolver{opts.Shield, cf.By, cf.Domains, opts.Paths},
-		client:   client,
-		limits:   limits,
-		pacer:    &pacer{client: opts.Redis, key: opts.Prefix + "purge:pace", full: make(map[string]time.Time)},
-		tidy:     make(chan struct{}, 1),
-		lanes:    map[Method]*lane{ByTag: newLane(ByTag, tagsPerCall), ByURL: newLane(ByURL, limits.urlsPerCall)},
-		entries:  make(map[*entry]struct{}),
+		log:             cmp.Or(opts.Logger, slog.Default()),
+		resolver:        resolver{opts.Shield, cf.By, cf.Domains, opts.Paths},
+		client:          client,
+		limits:          limits,
+		pacer:           &pacer{client: opts.Redis, key: opts.Prefix + "purge:pace", full: make(map[string]time.Time)},
+		wakeMaintenance: make(chan struct{}, 1),
+		queues:          map[Method]*sendQueue{ByTag: newSendQueue(ByTag, tagsPerCall), ByURL: newSendQueue(ByURL, limits.urlsPerCall)},
+		entries:         make(map[*entry]struct{}),
 	}
 	if opts.Redis != nil {
 		o.redis = &redisJournal{client: opts.Redis, stream: opts.Prefix + "purge:outbox", consumer: rand.Text(), cursor: "0-0"}
@@ -130,10 +130,10 @@ func New(opts Options) (*Outbox, error) {
 // is done. It then hands its own over and returns. Call it once.
 func (o *Outbox) Run(ctx context.Context) {
 	var wg sync.WaitGroup
-	for _, l := range o.lanes {
-		wg.Go(func() { o.send(ctx, l) })
+	for _, q := range o.queues {
+		wg.Go(func() { o.send(ctx, q) })
 	}
-	o.tend(ctx)
+	o.maintainJournals(ctx)
 	wg.Wait()
 
 	o.mu.Lock()
@@ -239,12 +239,12 @@ func (o *Outbox) schedule(e *entry) {
 	e.ready = true
 	after := time.Now().Add(settleTime)
 	for _, t := range e.targets {
-		o.lanes[t.by].add(t.value, duty{entry: e, after: after})
+		o.queues[t.by].add(t.value, owedPurge{entry: e, after: after})
 	}
 }
 
 func (o *Outbox) drop(e *entry) {
-	e.gone = true
+	e.dropped = true
 	delete(o.entries, e)
 	o.changes -= len(e.Changes)
 	o.literals -= e.literals()
@@ -252,10 +252,10 @@ func (o *Outbox) drop(e *entry) {
 
 // finish drops an entry that needs no more purges. It needs o.mu.
 func (o *Outbox) finish(e *entry) {
-	if !e.gone {
+	if !e.dropped {
 		o.drop(e)
 		o.finished = append(o.finished, e)
-		signal(o.tidy)
+		signal(o.wakeMaintenance)
 	}
 }
 
@@ -309,8 +309,8 @@ func (o *Outbox) collapse(ctx context.Context, why string, choose func() []*entr
 	for _, e := range entries {
 		o.finish(e)
 	}
-	for _, l := range o.lanes {
-		l.prune()
+	for _, q := range o.queues {
+		q.prune()
 	}
 	return nil
 }

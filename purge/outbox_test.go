@@ -17,7 +17,7 @@ import (
 
 // restore gives later outboxes a copy of a state directory, which no live
 // outbox holds: what a new process finds after a kill.
-func (r *rig) restore(from string) {
+func (r *harness) restore(from string) {
 	r.t.Helper()
 	r.opts.StateDir = r.t.TempDir()
 	if err := os.CopyFS(r.opts.StateDir, os.DirFS(from)); err != nil {
@@ -25,7 +25,7 @@ func (r *rig) restore(from string) {
 	}
 }
 
-func (r *rig) plant(name, content string) {
+func (r *harness) plant(name, content string) {
 	r.t.Helper()
 	dir := filepath.Join(r.opts.StateDir, "outbox", cachetag.Shield(shield))
 	if err := errors.Join(os.MkdirAll(dir, 0o700), os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600)); err != nil {
@@ -34,7 +34,7 @@ func (r *rig) plant(name, content string) {
 }
 
 func TestAPurgeSurvivesACrashBeforeOrAfterItsChange(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		dead := r.build()
 		dead.begin("before")
 		dead.change("after")
@@ -49,7 +49,7 @@ func TestAPurgeSurvivesACrashBeforeOrAfterItsChange(t *testing.T) {
 }
 
 func TestAReloadLosesNothingAndSendsNothingEarly(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.cf.Freeze()
 		old := r.start()
 		old.change("waiting")
@@ -76,7 +76,7 @@ func TestAReloadLosesNothingAndSendsNothingEarly(t *testing.T) {
 }
 
 func TestAHundredReloadsLoseNothing(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n, keys := r.start(), teams("t", 100)
 		for i, key := range keys {
 			done := n.begin(key)
@@ -93,7 +93,7 @@ func TestAHundredReloadsLoseNothing(t *testing.T) {
 }
 
 func TestShieldsThatShareAStateDirectoryKeepTheirOwnPurges(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		n.stop()
 		n.change("a")
@@ -107,7 +107,7 @@ func TestShieldsThatShareAStateDirectoryKeepTheirOwnPurges(t *testing.T) {
 }
 
 func TestAWipedStateDirectoryIsWrittenAgain(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.start().begin("a")
 		if err := os.RemoveAll(r.opts.StateDir); err != nil {
 			t.Fatal(err)
@@ -120,7 +120,7 @@ func TestAWipedStateDirectoryIsWrittenAgain(t *testing.T) {
 }
 
 func TestAnIntentThatCannotBeStoredIsRefused(t *testing.T) {
-	r := newRig(t, purge.Free)
+	r := newHarness(t, purge.Free)
 	r.plant("file", "")
 	r.opts.StateDir = r.files()[0]
 	n := r.build()
@@ -134,7 +134,7 @@ func TestAnIntentThatCannotBeStoredIsRefused(t *testing.T) {
 }
 
 // samplesPurged reports whether all that the samples in testdata name is purged.
-func (r *rig) samplesPurged() bool {
+func (r *harness) samplesPurged() bool {
 	for _, item := range []string{tag("phc_one"), tag("phc_two"), cachetag.Document(shield, "theme"), "release:7", "https://a.test/x?a=1&b=2"} {
 		if len(r.cf.Purged(item)) == 0 {
 			return false
@@ -144,7 +144,7 @@ func (r *rig) samplesPurged() bool {
 }
 
 func TestFilesOfFormatOneStillOpen(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.restore("testdata/v1/state_dir")
 		r.start()
 		time.Sleep(time.Minute)
@@ -159,7 +159,7 @@ func TestAnUnreadableIntentPurgesEverything(t *testing.T) {
 		"empty": "", "torn": `{"version":1,"chan`, "hollow": `{"version":1}`, "later": `{"version":2,"tags":["x"]}`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			simulate(t, purge.Free, func(t *testing.T, r *rig) {
+			simulate(t, purge.Free, func(t *testing.T, r *harness) {
 				r.plant("1-A.json", content)
 				r.plant("2-B.partial", "{")
 				r.start()
@@ -173,7 +173,7 @@ func TestAnUnreadableIntentPurgesEverything(t *testing.T) {
 }
 
 func TestWhatACrashLeftOfAWriteIsRemovedButAWriteUnderWayIsNot(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.plant(".tmp-1", "{")
 		if err := os.Chtimes(filepath.Join(r.opts.StateDir, "outbox", cachetag.Shield(shield), ".tmp-1"), time.Now(), time.Now()); err != nil {
 			t.Fatal(err)
@@ -191,7 +191,7 @@ func TestWhatACrashLeftOfAWriteIsRemovedButAWriteUnderWayIsNot(t *testing.T) {
 }
 
 func TestAFullOutboxCollapsesIntoOnePurgeOfEverything(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.cf.Fail(cloudflare.Fault{Status: 503})
 		r.plant("1-A.json", `{"version":1,"recorded":"2000-01-01T00:00:00Z","changes":[{"key":"`+strings.Join(teams("t", 9990), `"},{"key":"`)+`"}]}`)
 		n := r.start()
@@ -217,7 +217,7 @@ func TestAFullOutboxCollapsesIntoOnePurgeOfEverything(t *testing.T) {
 }
 
 func TestRequestsPastTheBoundAreRefusedAndChangesAreNot(t *testing.T) {
-	simulate(t, purge.Pro, func(t *testing.T, r *rig) {
+	simulate(t, purge.Pro, func(t *testing.T, r *harness) {
 		n := r.build()
 		for i := range 10 {
 			n.request(purge.Request{Tags: teams(fmt.Sprint(i, "-"), 1000)})
@@ -235,7 +235,7 @@ func TestRequestsPastTheBoundAreRefusedAndChangesAreNot(t *testing.T) {
 }
 
 func TestStatusListsAreBounded(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		if got := asJSON(t, n.Status(t.Context())); !strings.Contains(got, `"pending":[],"recent":[]`) {
 			t.Errorf("when empty: %s", got)
@@ -252,7 +252,7 @@ func TestStatusListsAreBounded(t *testing.T) {
 }
 
 func TestBadRequestsAreRefusedWithTheirCause(t *testing.T) {
-	n := newRig(t, purge.Free).build()
+	n := newHarness(t, purge.Free).build()
 	for _, tt := range []struct {
 		req  purge.Request
 		want string
@@ -287,7 +287,7 @@ func TestBadSettingsAreRefusedWithTheirCause(t *testing.T) {
 		"loop":          func(o *purge.Options) { o.Cloudflare.BaseURL = "https://a.test/config_shield/default/" },
 		"state_dir":     func(o *purge.Options) { o.StateDir = "" },
 	} {
-		opts := newRig(t, purge.Free).opts
+		opts := newHarness(t, purge.Free).opts
 		spoil(&opts)
 		if _, err := purge.New(opts); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("got %v, want %q", err, want)

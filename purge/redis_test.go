@@ -19,26 +19,26 @@ import (
 
 const stream = prefix + "purge:outbox"
 
-func (r *rig) useRedis(opts redis.UniversalOptions) {
+func (r *harness) useRedis(opts redis.UniversalOptions) {
 	opts.ContextTimeoutEnabled = true
 	client := redis.NewUniversalClient(&opts)
 	r.t.Cleanup(func() { client.Close() })
 	r.opts.Redis = client
 }
 
-func redisRig(t *testing.T) (*rig, *testenv.Redis) {
+func redisRig(t *testing.T) (*harness, *testenv.Redis) {
 	t.Parallel()
-	server, r := testenv.StartRedis(t), newRig(t, purge.Free)
+	server, r := testenv.StartRedis(t), newHarness(t, purge.Free)
 	r.useRedis(redis.UniversalOptions{Addrs: []string{server.Addr}})
 	return r, server
 }
 
-func (r *rig) awaitPurged(times int, keys ...string) {
+func (r *harness) awaitPurged(times int, keys ...string) {
 	r.t.Helper()
 	testenv.Eventually(r.t, "the purges", func() bool { return r.purged(times, keys...) })
 }
 
-func (r *rig) awaitStream(length int64) {
+func (r *harness) awaitStream(length int64) {
 	r.t.Helper()
 	testenv.Eventually(r.t, "the stream to reach its length", func() bool {
 		n, err := r.opts.Redis.XLen(r.t.Context(), stream).Result()
@@ -215,7 +215,7 @@ func TestStreamEntriesOfFormatOneStillOpen(t *testing.T) {
 }
 
 // exercise uses every command that the outbox has.
-func (r *rig) exercise() {
+func (r *harness) exercise() {
 	r.t.Helper()
 	n := r.build()
 	if err := n.Check(r.t.Context()); err != nil {
@@ -233,7 +233,7 @@ func (r *rig) exercise() {
 
 func TestOutboxWorksOnACluster(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, purge.Free)
+	r := newHarness(t, purge.Free)
 	r.useRedis(redis.UniversalOptions{Addrs: testenv.StartCluster(t, testenv.Security{}).Cluster})
 	r.exercise()
 }

@@ -17,36 +17,36 @@ const (
 	spareForCheck = 1
 )
 
-// send makes one lane's calls, one at a time, until ctx is done.
-func (o *Outbox) send(ctx context.Context, l *lane) {
+// send makes one queue's calls, one at a time, until ctx is done.
+func (o *Outbox) send(ctx context.Context, q *sendQueue) {
 	for ctx.Err() == nil {
 		o.mu.Lock()
-		b, again := l.next(time.Now())
+		b, again := q.next(time.Now())
 		o.mu.Unlock()
-		if len(b.items) == 0 {
-			idle(ctx, again, l.wake)
+		if len(b.targets) == 0 {
+			idle(ctx, again, q.wake)
 			continue
 		}
 
 		values := b.values()
-		charges := o.limits.charges(l.by, len(values), spareForSend)
+		charges := o.limits.charges(q.by, len(values), spareForSend)
 		if wait := o.pacer.take(ctx, charges); wait > 0 {
 			o.mu.Lock()
 			// The jitter gives each waiting node its chance of the next call.
-			l.notBefore = time.Now().Add(wait + rand.N(settleTime))
+			q.notBefore = time.Now().Add(wait + rand.N(settleTime))
 			o.mu.Unlock()
 			continue
 		}
-		f := o.call(ctx, l.by, values, charges)
+		f := o.call(ctx, q.by, values, charges)
 		if f != nil && ctx.Err() != nil {
 			return
 		}
 
 		o.mu.Lock()
 		if now := time.Now(); f != nil {
-			l.failed(b, f, now)
+			q.failed(b, f, now)
 		} else {
-			l.succeeded(b, now, func(d duty) { o.served(d, now) })
+			q.succeeded(b, now, func(owed owedPurge) { o.served(owed, now) })
 		}
 		o.mu.Unlock()
 	}
@@ -54,7 +54,7 @@ func (o *Outbox) send(ctx context.Context, l *lane) {
 
 // idle waits until a time, if that is not zero, or until new work may be due.
 // Sitting out the settle time keeps a flood of changes from causing a scan of
-// the lane for each.
+// the queue for each.
 func idle(ctx context.Context, until time.Time, wake <-chan struct{}) {
 	var due, settled <-chan time.Time
 	if !until.IsZero() {
@@ -87,9 +87,9 @@ func (o *Outbox) call(ctx context.Context, by Method, values []string, charges [
 }
 
 // served needs o.mu.
-func (o *Outbox) served(d duty, now time.Time) {
-	e := d.entry
-	if !d.repeat {
+func (o *Outbox) served(owed owedPurge, now time.Time) {
+	e := owed.entry
+	if !owed.repeat {
 		if e.unsent--; e.unsent == 0 {
 			e.sent = now
 			o.report.remember(e)

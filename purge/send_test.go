@@ -22,14 +22,14 @@ import (
 )
 
 // simulate runs a test on a fake clock, where a sleep takes no time.
-func simulate(t *testing.T, plan purge.Plan, test func(t *testing.T, r *rig)) {
+func simulate(t *testing.T, plan purge.Plan, test func(t *testing.T, r *harness)) {
 	t.Helper()
 	t.Parallel()
-	synctest.Test(t, func(t *testing.T) { test(t, newRig(t, plan)) })
+	synctest.Test(t, func(t *testing.T) { test(t, newHarness(t, plan)) })
 }
 
 func TestPurgeWaitsForTheChangeAndIsRepeatedOnce(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		wantState := func(p []purge.Purge, state string) {
 			t.Helper()
@@ -93,7 +93,7 @@ func TestWhatAChangePurges(t *testing.T) {
 		{purge.ByURL, "", "", []string{cachetag.Shield(shield)}},
 	} {
 		t.Run(fmt.Sprint(tt.by, ",", tt.document, ",", tt.key), func(t *testing.T) {
-			simulate(t, purge.Free, func(t *testing.T, r *rig) {
+			simulate(t, purge.Free, func(t *testing.T, r *harness) {
 				r.opts.Cloudflare.By, r.opts.Cloudflare.Domains = tt.by, []string{"A.test", "http://b.test:8080/"}
 				r.opts.Paths = func(document, key string) []string {
 					if document == "theme" || document == "" {
@@ -124,7 +124,7 @@ func TestWhatAChangePurges(t *testing.T) {
 }
 
 func TestRequestedTagsAndURLsGoOutAsTheyAre(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		req := purge.Request{Tags: teams("Tag:", 250), URLs: []string{"https://a.test/x?a=1&b=<2>"}}
 		n.request(req)
@@ -141,7 +141,7 @@ func TestRequestedTagsAndURLsGoOutAsTheyAre(t *testing.T) {
 
 // edgeGet returns a function that reads through the stand-in's edge from an
 // origin that serves the current version to every team.
-func edgeGet(r *rig, version *atomic.Int64) func(target, origin string) string {
+func edgeGet(r *harness, version *atomic.Int64) func(target, origin string) string {
 	edge := r.cf.Edge("http://origin.test", cloudflare.InMemory(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		w.Header().Set("Cache-Tag", cachetag.Header(shield, "remote_config", strings.TrimPrefix(req.URL.Path, "/remote_config/")))
 		fmt.Fprint(w, version.Load())
@@ -155,7 +155,7 @@ func edgeGet(r *rig, version *atomic.Int64) func(target, origin string) string {
 }
 
 func TestPurgeByTagRemovesEveryCopyOfOneTeamOnly(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		var version atomic.Int64
 		get := edgeGet(r, &version)
 		read := func() string {
@@ -172,7 +172,7 @@ func TestPurgeByTagRemovesEveryCopyOfOneTeamOnly(t *testing.T) {
 }
 
 func TestSecondPurgeRemovesARefillFromANodeThatHadNotHeard(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		var version atomic.Int64
 		get := edgeGet(r, &version)
 		r.start().change("a")
@@ -188,7 +188,7 @@ func TestSecondPurgeRemovesARefillFromANodeThatHadNotHeard(t *testing.T) {
 }
 
 func TestOneBusyTeamCostsFewPurges(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		for range 100 {
 			time.Sleep(10 * time.Millisecond)
@@ -204,7 +204,7 @@ func TestOneBusyTeamCostsFewPurges(t *testing.T) {
 }
 
 func TestATeamThatNeverStopsChangingIsStillPurged(t *testing.T) {
-	simulate(t, purge.Pro, func(t *testing.T, r *rig) {
+	simulate(t, purge.Pro, func(t *testing.T, r *harness) {
 		n := r.start()
 		for range 400 {
 			time.Sleep(50 * time.Millisecond)
@@ -217,7 +217,7 @@ func TestATeamThatNeverStopsChangingIsStillPurged(t *testing.T) {
 }
 
 func TestAChangeDuringACallIsNotCoveredByIt(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		r.cf.Freeze()
 		n.change("a")
@@ -245,7 +245,7 @@ func TestAThousandChangesStayWithinTheLimits(t *testing.T) {
 		{purge.Enterprise, purge.ByURL, 0, 30 * time.Second},
 	} {
 		t.Run(fmt.Sprint(tt.plan, ",", tt.by, ",", tt.over), func(t *testing.T) {
-			simulate(t, tt.plan, func(t *testing.T, r *rig) {
+			simulate(t, tt.plan, func(t *testing.T, r *harness) {
 				r.opts.Cloudflare.By, r.opts.Cloudflare.Domains = tt.by, []string{"a.test", "http://b.test:8080"}
 				n, keys := r.start(), teams("t", 1000)
 				for _, key := range keys {
@@ -266,7 +266,7 @@ func TestAThousandChangesStayWithinTheLimits(t *testing.T) {
 }
 
 func TestCallsStayUnderTheGeneralCap(t *testing.T) {
-	simulate(t, purge.Enterprise, func(t *testing.T, r *rig) {
+	simulate(t, purge.Enterprise, func(t *testing.T, r *harness) {
 		n := r.start()
 		for i := range 125 {
 			n.request(purge.Request{Tags: teams(fmt.Sprint(i, "-"), 600)})
@@ -292,7 +292,7 @@ func TestFailedPurgesStayAndAreRetried(t *testing.T) {
 	} {
 		for _, count := range []int{1, 100} {
 			t.Run(fmt.Sprint(name, ",", count), func(t *testing.T) {
-				simulate(t, purge.Free, func(t *testing.T, r *rig) {
+				simulate(t, purge.Free, func(t *testing.T, r *harness) {
 					fail(r.cf)
 					n, keys := r.start(), teams("t", count)
 					n.change(keys...)
@@ -320,7 +320,7 @@ func TestFailedPurgesStayAndAreRetried(t *testing.T) {
 }
 
 func TestAFailedRepeatIsRetried(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		n.change("a")
 		time.Sleep(time.Second)
@@ -335,7 +335,7 @@ func TestAFailedRepeatIsRetried(t *testing.T) {
 }
 
 func TestRetryAfterHoldsBackEveryCall(t *testing.T) {
-	simulate(t, purge.Pro, func(t *testing.T, r *rig) {
+	simulate(t, purge.Pro, func(t *testing.T, r *harness) {
 		r.cf.FailNext(cloudflare.Fault{Status: 429, RetryAfter: 5 * time.Minute})
 		n := r.start()
 		n.change("a")
@@ -351,7 +351,7 @@ func TestRetryAfterHoldsBackEveryCall(t *testing.T) {
 }
 
 func TestAPlanSetTooHighStillPurgesEverything(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.opts.Cloudflare.Plan = purge.Enterprise
 		n := r.start()
 		n.request(purge.Request{Tags: teams("a", 1000)})
@@ -368,9 +368,9 @@ type roundTripFunc func(*http.Request) (*http.Response, error)
 func (f roundTripFunc) RoundTrip(req *http.Request) (*http.Response, error) { return f(req) }
 
 func TestAPurgeThatCanNeverSucceedHoldsUpNoOther(t *testing.T) {
-	for name, poison := range map[string]func(*rig){
-		"400": func(r *rig) { r.cf.Poison(tag("t7")) },
-		"500": func(r *rig) {
+	for name, poison := range map[string]func(*harness){
+		"400": func(r *harness) { r.cf.Poison(tag("t7")) },
+		"500": func(r *harness) {
 			api := r.opts.HTTPClient.Transport
 			r.opts.HTTPClient.Transport = roundTripFunc(func(req *http.Request) (*http.Response, error) {
 				body, _ := io.ReadAll(req.Body)
@@ -383,7 +383,7 @@ func TestAPurgeThatCanNeverSucceedHoldsUpNoOther(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			simulate(t, purge.Free, func(t *testing.T, r *rig) {
+			simulate(t, purge.Free, func(t *testing.T, r *harness) {
 				poison(r)
 				n, keys := r.start(), teams("t", 100)
 				n.change(keys...)
@@ -403,7 +403,7 @@ func TestAPurgeThatCanNeverSucceedHoldsUpNoOther(t *testing.T) {
 }
 
 func TestADomainOutsideTheZoneHoldsUpNoOtherDomain(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.opts.Cloudflare.By, r.opts.Cloudflare.Domains = purge.ByURL, []string{"a.test", "elsewhere.test"}
 		n := r.start()
 		if err := n.Check(t.Context()); err == nil || !strings.Contains(err.Error(), "elsewhere.test") {
@@ -420,7 +420,7 @@ func TestADomainOutsideTheZoneHoldsUpNoOtherDomain(t *testing.T) {
 }
 
 func TestAPurgeRefusedForADayIsReplacedByOneOfEverything(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.cf.Poison(tag("a"))
 		n := r.start()
 		n.change("a")
@@ -435,7 +435,7 @@ func TestAPurgeRefusedForADayIsReplacedByOneOfEverything(t *testing.T) {
 }
 
 func TestABadTokenIsShownAndTheWorkWaitsForItsRepair(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.cf.SetToken("another")
 		n := r.start()
 		n.change("a", "b")
@@ -483,7 +483,7 @@ func TestOddRepliesAreFailuresThatLeakNoBodyAndNoToken(t *testing.T) {
 		{0, "", "did not answer"},
 	} {
 		t.Run(fmt.Sprint(tt.status, ",", tt.want), func(t *testing.T) {
-			simulate(t, purge.Free, func(t *testing.T, r *rig) {
+			simulate(t, purge.Free, func(t *testing.T, r *harness) {
 				var open atomic.Int64
 				r.opts.HTTPClient.Transport = roundTripFunc(func(req *http.Request) (*http.Response, error) {
 					if req.URL.Host != "api.test" {
@@ -517,7 +517,7 @@ func TestOddRepliesAreFailuresThatLeakNoBodyAndNoToken(t *testing.T) {
 }
 
 func TestCheckPurgesOneHarmlessTagEvenBehindABacklog(t *testing.T) {
-	simulate(t, purge.Free, func(t *testing.T, r *rig) {
+	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		n := r.start()
 		for _, name := range []string{"a", "b", "c"} {
 			n.request(purge.Request{Tags: teams(name, 1000)})
@@ -534,7 +534,7 @@ func TestCheckPurgesOneHarmlessTagEvenBehindABacklog(t *testing.T) {
 }
 
 func TestPurgesOverARealConnection(t *testing.T) {
-	r := newRig(t, purge.Free)
+	r := newHarness(t, purge.Free)
 	cf := cloudflare.Start(t, cloudflare.Options{})
 	r.opts.HTTPClient, r.opts.Cloudflare.BaseURL = nil, cf.BaseURL
 	if err := r.build().Check(t.Context()); err != nil || len(cf.Calls()) != 1 {

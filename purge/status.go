@@ -126,7 +126,7 @@ func (o *Outbox) noteCall(targets int, f *failure) {
 	}
 	known := r.outage != nil && r.outage.cause == f.cause
 	if r.outage = f; f.cause == refused {
-		r.outage = nil // The API works; the lane finds the target at fault.
+		r.outage = nil // The API works; the queue finds the target at fault.
 	}
 	if last, ok := r.logged[f.cause]; known || ok && time.Since(last) < relogAfter {
 		return
@@ -171,12 +171,12 @@ func (o *Outbox) summary(shared backlog) Summary {
 	if !oldest.IsZero() {
 		s.OldestSeconds = max(time.Since(oldest).Seconds(), 0)
 	}
-	var stuck *item
-	for _, l := range o.lanes {
-		for _, it := range l.items {
-			if it.stuck {
-				if s.Stuck++; stuck == nil || it.value < stuck.value {
-					stuck = it
+	var stuck *queuedTarget
+	for _, q := range o.queues {
+		for _, queued := range q.targets {
+			if queued.stuck {
+				if s.Stuck++; stuck == nil || queued.value < stuck.value {
+					stuck = queued
 				}
 			}
 		}
@@ -260,7 +260,7 @@ func (o *Outbox) describe(e *entry) Purge {
 	case !e.repeated.IsZero():
 		p.State = "done"
 		return p
-	case e.gone:
+	case e.dropped:
 		return p
 	case !e.ready:
 		p.State = "changing"
@@ -271,18 +271,18 @@ func (o *Outbox) describe(e *entry) Purge {
 		p.State = "repeating"
 	}
 	for _, t := range e.targets {
-		l := o.lanes[t.by]
-		it := l.items[t.value]
-		if it == nil {
+		q := o.queues[t.by]
+		queued := q.targets[t.value]
+		if queued == nil {
 			continue
 		}
-		due, _ := it.due()
-		if it.stuck {
-			due = later(due, l.nextStuck)
+		due, _ := queued.due()
+		if queued.stuck {
+			due = later(due, q.nextStuck)
 		}
-		p.NextTry = sooner(p.NextTry, later(due, l.notBefore))
-		if it.attempts > p.Attempts {
-			p.State, p.Attempts, p.LastError = "retrying", it.attempts, it.failure.Error()
+		p.NextTry = sooner(p.NextTry, later(due, q.notBefore))
+		if queued.attempts > p.Attempts {
+			p.State, p.Attempts, p.LastError = "retrying", queued.attempts, queued.failure.Error()
 		}
 	}
 	return p

@@ -21,9 +21,9 @@ var (
 	malformedKey = reply.ProblemOf(hypercache.ErrInvalidKey)
 )
 
-// screen sets the CORS headers, and answers a request that needs no document.
+// answerWithoutDocument sets the CORS headers, and answers a request that needs none.
 // It returns 0 for a GET or HEAD with a well-formed key.
-func screen(w http.ResponseWriter, r *http.Request, key string) (status int) {
+func answerWithoutDocument(w http.ResponseWriter, r *http.Request, key string) (status int) {
 	h := w.Header()
 	h["Access-Control-Allow-Origin"] = anyOrigin
 	switch {

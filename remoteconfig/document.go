@@ -62,7 +62,7 @@ func (d *Documents) Handler(opts HandlerOptions) *DocumentHandler {
 // returns the status. Every path is its own, so that is never 0.
 func (h *DocumentHandler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	key := lastSegment(r.URL)
-	if status := screen(w, r, key); status != 0 {
+	if status := answerWithoutDocument(w, r, key); status != 0 {
 		return status
 	}
 	cache := h.documents.cache

@@ -178,7 +178,7 @@ func TestAStreamFollowsItsCallersVariant(t *testing.T) {
 	})
 }
 
-func TestStreamsAreBoundedAndAHangUpFreesAPlace(t *testing.T) {
+func TestStreamsAreBoundedAndAHangUpMakesRoom(t *testing.T) {
 	overBothProtocols(t, `{}`, Options{MaxStreams: 1}, func(t *testing.T, s *shield, listen func(...string) *listener) {
 		expect(t, s.do(http.MethodHead, "/remote_config/t/events"), 200, "Content-Type: text/event-stream")
 		l := listen()

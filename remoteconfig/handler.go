@@ -40,7 +40,7 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	if rt == notOurs {
 		return 0
 	}
-	if status := screen(w, r, token); status != 0 {
+	if status := answerWithoutDocument(w, r, token); status != 0 {
 		return status
 	}
 	a, err := h.configs.answer(r.Context(), token, r.Header)

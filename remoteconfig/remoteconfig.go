@@ -48,7 +48,7 @@ type Options struct {
 type Configs struct {
 	shield string
 	cache  *hypercache.Cache[*config]
-	sites  *learner // nil unless sites are learnt
+	sites  *siteVerdicts // nil unless sites are learnt
 
 	maxStreams int64
 	streams    atomic.Int64
@@ -75,7 +75,7 @@ func Register(store *hypercache.Store, opts Options) (*Configs, error) {
 	}
 	c := &Configs{shield: opts.Shield, cache: cache, maxStreams: int64(cmp.Or(opts.MaxStreams, DefaultMaxStreams))}
 	if opts.LearnSites {
-		c.sites, err = newLearner(store, cache.Timing(), cmp.Or(opts.MaxSites, DefaultMaxSites), cmp.Or(opts.Logger, slog.Default()))
+		c.sites, err = newSiteVerdicts(store, cache.Timing(), cmp.Or(opts.MaxSites, DefaultMaxSites), cmp.Or(opts.Logger, slog.Default()))
 		if err != nil {
 			return nil, err
 		}

@@ -29,7 +29,7 @@ func (k *Keeper) Cleanup(ctx context.Context, req CleanupRequest, report func(Pr
 	if req.Rate < 0 {
 		return Counts{}, errNegativeRate
 	}
-	c := cleaner{crew: k.newCrew(cmp.Or(req.Rate, k.opts.Rate), report), dryRun: req.DryRun}
+	c := cleaner{workerPool: k.newWorkerPool(cmp.Or(req.Rate, k.opts.Rate), report), dryRun: req.DryRun}
 	// A version that is retired stays so, whatever is bumped meanwhile.
 	versions := k.store.Versions(ctx)
 	retired := versions.Retired()
@@ -38,14 +38,14 @@ func (k *Keeper) Cleanup(ctx context.Context, req CleanupRequest, report func(Pr
 			c.removeRetired(ctx, t, retired)
 		}
 		if t.name == "s3" {
-			each(ctx, c.crew, t.keys(ctx, hypercache.LivePrefix, c.add), func(tierKey string) outcome { return c.removeIfExpired(ctx, t, tierKey) })
+			each(ctx, c.workerPool, t.keys(ctx, hypercache.LivePrefix, c.add), func(tierKey string) outcome { return c.removeIfExpired(ctx, t, tierKey) })
 		}
 	}
 	return c.finish(ctx.Err())
 }
 
 type cleaner struct {
-	*crew
+	*workerPool
 	dryRun bool
 }
 
@@ -58,7 +58,7 @@ func (c cleaner) removeRetired(ctx context.Context, t tier, retired []string) {
 			}
 		}
 	}
-	each(ctx, c.crew, keys, func(tierKey string) outcome {
+	each(ctx, c.workerPool, keys, func(tierKey string) outcome {
 		return c.remove(ctx, t, tierKey, Finding{Problem: Retired, Key: tierKey, Detail: "belongs to a retired version"})
 	})
 }

@@ -114,7 +114,7 @@ func (k *Keeper) preloadBatch(ctx context.Context, batch []hypercache.Change) (f
 			}
 		}
 		for i, err := range c.Preload(ctx, keys) {
-			if err != nil && !isKeysOwn(err) {
+			if err != nil && !concernsOnlyKey(err) {
 				failed = append(failed, hypercache.Change{Document: c.Name(), Key: keys[i]})
 			}
 		}

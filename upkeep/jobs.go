@@ -39,7 +39,7 @@ func (k *Keeper) jobs() []job {
 		if k.expiries != nil {
 			jobs = append(jobs, job{jobID{name: "refresh"}, k.opts.RefreshEvery, k.refreshExpiring}, job{jobID{name: "prune"}, k.opts.PruneEvery, k.prune})
 		} else {
-			jobs = append(jobs, job{jobID{name: "refresh"}, k.opts.RefreshEvery, k.refreshByLooking})
+			jobs = append(jobs, job{jobID{name: "refresh"}, k.opts.RefreshEvery, k.refreshByInspecting})
 		}
 	}
 	for _, c := range kinds {
@@ -49,9 +49,9 @@ func (k *Keeper) jobs() []job {
 }
 
 func (k *Keeper) verifyShare(ctx context.Context, r *run, c *hypercache.Collection) error {
-	v := verifier{crew: r.crew, grace: k.opts.Grace, fix: true, load: k.shared}
+	v := verifier{workerPool: r.workerPool, grace: k.opts.Grace, fix: true, load: k.shared}
 	w := walk{Keeper: k, kinds: []*hypercache.Collection{c}, everywhere: true, failed: r.add}
-	return r.sweep(ctx, w.all, k.opts.VerifySample, 0, func(t target) outcome { return v.verifyListed(ctx, t) })
+	return r.workFromCursor(ctx, w.all, k.opts.VerifySample, 0, func(t target) outcome { return v.verifyListed(ctx, t) })
 }
 
 // refreshExpiring renews the keys that expire soonest. A renewed key leaves the
@@ -67,7 +67,7 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 	}
 	var stuck atomic.Int64
 	for step := range slices.Chunk(keys, stepSize) {
-		each(ctx, r.crew, slices.Values(step), func(tierKey string) outcome {
+		each(ctx, r.workerPool, slices.Values(step), func(tierKey string) outcome {
 			c, key := k.store.Resolve(tierKey)
 			if c == nil {
 				stuck.Add(1) // another node may know the kind
@@ -93,10 +93,10 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 	return nil
 }
 
-// refreshByLooking is the refresh where no Redis keeps a set of expiries.
-func (k *Keeper) refreshByLooking(ctx context.Context, r *run) error {
+// refreshByInspecting is the refresh where no Redis keeps a set of expiries.
+func (k *Keeper) refreshByInspecting(ctx context.Context, r *run) error {
 	w := walk{Keeper: k, failed: r.add}
-	return r.sweep(ctx, w.known, 1, k.opts.RefreshLimit, func(t target) outcome {
+	return r.workFromCursor(ctx, w.known, 1, k.opts.RefreshLimit, func(t target) outcome {
 		copies, _ := t.Inspect(ctx, t.key) // the key is valid, having been resolved
 		if !t.Renewable() || !slices.ContainsFunc(copies, func(c hypercache.Copy) bool {
 			return c.State == "document" && c.TimeLeft > 0 && c.TimeLeft < k.opts.RefreshThreshold

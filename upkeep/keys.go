@@ -14,14 +14,14 @@ import (
 )
 
 const (
-	// listPatience is how long a list may take over its next key.
-	listPatience = 2 * time.Minute
+	// listStallTimeout is how long a list may take over its next key.
+	listStallTimeout = 2 * time.Minute
 	// maxSeen bounds the memory that tells a repeated key from a new one, to
 	// about 40 MB. Past it a key may be worked on twice, which does no harm.
 	maxSeen = 1 << 20
 )
 
-var errListStalled = fmt.Errorf("no key came for %v", listPatience)
+var errListStalled = fmt.Errorf("no key came for %v", listStallTimeout)
 
 // A target is one key of one kind.
 type target struct {
@@ -142,7 +142,7 @@ func (t tier) keys(ctx context.Context, prefix string, failed func(outcome)) ite
 func list(ctx context.Context, from hypercache.Lister, which string, yield func(string) bool) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	stalled := time.AfterFunc(listPatience, func() { cancel(errListStalled) })
+	stalled := time.AfterFunc(listStallTimeout, func() { cancel(errListStalled) })
 	defer stalled.Stop()
 	for key, err := range from.Keys(ctx, which) {
 		if ctx.Err() != nil {
@@ -155,7 +155,7 @@ func list(ctx context.Context, from hypercache.Lister, which string, yield func(
 		if !yield(key) {
 			return nil
 		}
-		stalled.Reset(listPatience)
+		stalled.Reset(listStallTimeout)
 	}
 	return nil
 }

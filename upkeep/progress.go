@@ -155,8 +155,8 @@ func failureOf(t target, err error) outcome {
 	return failure(t.Name(), t.key, "", err)
 }
 
-// A tally adds up outcomes and passes them on. It keeps no finding.
-type tally struct {
+// A reporter adds up outcomes and passes them on. It keeps no finding.
+type reporter struct {
 	report func(Progress)
 	start  time.Time
 
@@ -165,41 +165,41 @@ type tally struct {
 	reported time.Time
 }
 
-func newTally(report func(Progress)) *tally {
+func newReporter(report func(Progress)) *reporter {
 	if report == nil {
 		report = func(Progress) {}
 	}
-	return &tally{report: report, start: time.Now()}
+	return &reporter{report: report, start: time.Now()}
 }
 
-func (t *tally) add(o outcome) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.counts.add(o.Counts)
-	if t.counts.Total > 0 {
+func (r *reporter) add(o outcome) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.counts.add(o.Counts)
+	if r.counts.Total > 0 {
 		// Keys may have been added since they were counted.
-		t.counts.Total = max(t.counts.Total, t.counts.Done)
+		r.counts.Total = max(r.counts.Total, r.counts.Done)
 	}
 	now := time.Now()
-	p := Progress{Counts: t.counts, Seconds: now.Sub(t.start).Seconds()}
+	p := Progress{Counts: r.counts, Seconds: now.Sub(r.start).Seconds()}
 	for _, f := range o.findings {
-		p.Finding, t.reported = &f, now
-		t.report(p)
+		p.Finding, r.reported = &f, now
+		r.report(p)
 	}
-	if now.Sub(t.reported) >= reportEvery {
-		t.reported = now
-		t.report(p)
+	if now.Sub(r.reported) >= reportEvery {
+		r.reported = now
+		r.report(p)
 	}
 }
 
 // finish sends the final event.
-func (t *tally) finish(err error) (Counts, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	p := Progress{Counts: t.counts, Seconds: time.Since(t.start).Seconds(), Final: true}
+func (r *reporter) finish(err error) (Counts, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	p := Progress{Counts: r.counts, Seconds: time.Since(r.start).Seconds(), Final: true}
 	if err != nil {
 		p.Error = err.Error()
 	}
-	t.report(p)
-	return t.counts, err
+	r.report(p)
+	return r.counts, err
 }

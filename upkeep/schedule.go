@@ -13,11 +13,11 @@ import (
 )
 
 const (
-	// lookEvery bounds how old a node's view of other nodes' runs gets, and how
+	// pollEvery bounds how old a node's view of other nodes' runs gets, and how
 	// long a job that was handed back waits.
-	lookEvery = 30 * time.Second
+	pollEvery = 30 * time.Second
 	// saveProgressEvery also renews the lock.
-	saveProgressEvery = lockTerm / 6
+	saveProgressEvery = lockTTL / 6
 	// maxResultFindings bounds the findings that a result keeps.
 	maxResultFindings = 10
 )
@@ -96,13 +96,13 @@ func (k *Keeper) updateStatus(id jobID, update func(*JobStatus)) {
 // the node.
 func (k *Keeper) runJobs(ctx context.Context) {
 	var wg sync.WaitGroup
-	turn := make(chan struct{}, 1)
+	running := make(chan struct{}, 1)
 	for _, j := range k.jobs() {
 		wg.Go(func() {
 			for wait := time.Duration(0); backoff.Sleep(ctx, wait); {
-				turn <- struct{}{}
+				running <- struct{}{}
 				wait = k.runIfDue(ctx, j)
-				<-turn
+				<-running
 			}
 		})
 	}
@@ -116,12 +116,12 @@ func (k *Keeper) runIfDue(ctx context.Context, j job) time.Duration {
 		return 0
 	}
 	token := rand.Text()
-	// A claim that is abandoned on its way would lock the job for a whole term.
-	c, err := k.ledger.claim(context.WithoutCancel(ctx), j.jobID, token, j.every)
+	// A claim that is abandoned on its way would lock the job until the lock expires.
+	c, err := k.jobStore.claim(context.WithoutCancel(ctx), j.jobID, token, j.every)
 	if err != nil {
 		// The cache logs an outage of Redis; here it would be once for each job.
 		k.updateStatus(j.jobID, func(s *JobStatus) { s.Problem = err.Error() })
-		return min(j.every, lookEvery)
+		return min(j.every, pollEvery)
 	}
 	k.updateStatus(j.jobID, func(s *JobStatus) {
 		*s = JobStatus{Running: c.granted || c.busy, Next: time.Now().Add(c.wait), Last: c.state.Last}
@@ -130,18 +130,18 @@ func (k *Keeper) runIfDue(ctx context.Context, j job) time.Duration {
 	case c.granted:
 		result := k.runLocked(ctx, j, token, c.state)
 		k.updateStatus(j.jobID, func(s *JobStatus) { *s = JobStatus{Next: result.Started.Add(j.every), Last: &result} })
-		k.announce(result)
-		return min(j.every, lookEvery) / 10
+		k.logAndObserve(result)
+		return min(j.every, pollEvery) / 10
 	case c.busy:
-		return min(j.every, lookEvery) / 4
+		return min(j.every, pollEvery) / 4
 	default:
-		return min(c.wait, lookEvery)
+		return min(c.wait, pollEvery)
 	}
 }
 
-// A run is one turn at a job.
+// A run is one execution of a job.
 type run struct {
-	*crew
+	*workerPool
 	cursor atomic.Pointer[cursor]
 }
 
@@ -151,22 +151,22 @@ func (k *Keeper) runLocked(parent context.Context, j job, token string, state jo
 	defer stop(nil)
 	defer time.AfterFunc(k.opts.TimeLimit, func() { stop(errTimeLimit) }).Stop()
 
-	r := &run{crew: k.newCrew(k.opts.JobRate, func(p Progress) {
+	r := &run{workerPool: k.newWorkerPool(k.opts.JobRate, func(p Progress) {
 		if p.Finding != nil && len(result.Findings) < maxResultFindings {
 			result.Findings = append(result.Findings, *p.Finding)
 		}
 	})}
 	r.cursor.Store(&state.Cursor)
 	save := func(last *Result, then afterSave) error {
-		return k.ledger.save(context.WithoutCancel(ctx), j.jobID, token, jobState{Cursor: *r.cursor.Load(), Last: last}, then)
+		return k.jobStore.save(context.WithoutCancel(ctx), j.jobID, token, jobState{Cursor: *r.cursor.Load(), Last: last}, then)
 	}
 
-	var holder sync.WaitGroup
-	holder.Go(func() { stop(holdLock(ctx, func() error { return save(state.Last, keepLock) })) })
+	var renewer sync.WaitGroup
+	renewer.Go(func() { stop(holdLock(ctx, func() error { return save(state.Last, keepLock) })) })
 	err := j.work(ctx, r)
 	err = cmp.Or(context.Cause(ctx), err)
 	stop(nil)
-	holder.Wait()
+	renewer.Wait()
 
 	result.Counts, _ = r.finish(nil)
 	result.Seconds = time.Since(result.Started).Seconds()
@@ -181,7 +181,7 @@ func (k *Keeper) runLocked(parent context.Context, j job, token string, state jo
 	}
 	then := complete
 	if interrupted {
-		then, err = handBack, errors.New("the node stopped")
+		then, err = releaseLock, errors.New("the node stopped")
 	}
 	if err != nil {
 		result.Error = err.Error()
@@ -200,14 +200,14 @@ func holdLock(ctx context.Context, renew func() error) error {
 		err := renew()
 		if err == nil {
 			renewed = attempt
-		} else if errors.Is(err, errLockLost) || time.Since(renewed)+saveProgressEvery+callTimeout >= lockTerm {
+		} else if errors.Is(err, errLockLost) || time.Since(renewed)+saveProgressEvery+callTimeout >= lockTTL {
 			return err
 		}
 	}
 	return nil
 }
 
-func (k *Keeper) announce(r Result) {
+func (k *Keeper) logAndObserve(r Result) {
 	log := k.log.Debug
 	if r.Verdict == Faulty {
 		log = k.log.Warn

@@ -88,7 +88,7 @@ func TestFleetRunsAJobOncePerInterval(t *testing.T) {
 	}
 }
 
-func TestLockedJobWaitsUntilItsDeadNodesTermHasEnded(t *testing.T) {
+func TestLockedJobWaitsUntilItsDeadNodesLockHasExpired(t *testing.T) {
 	s, server := from(newOrigin(1)).withNewRedis(t)
 	s.opts.PruneEvery = 20 * time.Millisecond
 	runs := s.record("prune", "")

@@ -126,9 +126,9 @@ type Keeper struct {
 	expiries expirySet
 	tiers    []tier
 	// shared is set if some tier serves more than this node.
-	shared bool
-	ledger ledger
-	log    *slog.Logger
+	shared   bool
+	jobStore jobStore
+	log      *slog.Logger
 
 	ready atomic.Bool
 
@@ -163,9 +163,9 @@ func New(store *hypercache.Store, cache hypercache.Options, opts Options) (*Keep
 		}
 	}
 	if opts.Redis != nil {
-		k.ledger = &redisLedger{client: opts.Redis, prefix: opts.Prefix}
+		k.jobStore = &redisJobStore{client: opts.Redis, prefix: opts.Prefix}
 	} else {
-		k.ledger = &localLedger{dir: opts.StateDir, pages: map[jobID]localPage{}}
+		k.jobStore = &localJobStore{dir: opts.StateDir, unsaved: map[jobID]localRecord{}}
 	}
 	k.ready.Store(!k.keepsHotKeys())
 	return k, nil

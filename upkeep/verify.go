@@ -49,10 +49,10 @@ func (k *Keeper) Verify(ctx context.Context, req VerifyRequest, report func(Prog
 		return Counts{}, fmt.Errorf("%w: the sample must be from 0 to 1", ErrInvalidRequest)
 	}
 
-	v := verifier{crew: k.newCrew(cmp.Or(req.Rate, k.opts.Rate), report), grace: grace, fix: req.Fix, load: req.Fix && k.shared}
+	v := verifier{workerPool: k.newWorkerPool(cmp.Or(req.Rate, k.opts.Rate), report), grace: grace, fix: req.Fix, load: req.Fix && k.shared}
 	if len(req.Keys) > 0 {
 		v.add(outcome{Counts: Counts{Total: len(req.Keys)}})
-		each(ctx, v.crew, slices.Values(req.Keys), func(key string) outcome { return v.verifyNamed(ctx, kinds, key, req.KeyFor) })
+		each(ctx, v.workerPool, slices.Values(req.Keys), func(key string) outcome { return v.verifyNamed(ctx, kinds, key, req.KeyFor) })
 		return v.finish(ctx.Err())
 	}
 	seed := maphash.MakeSeed()
@@ -64,12 +64,12 @@ func (k *Keeper) Verify(ctx context.Context, req VerifyRequest, report func(Prog
 	sample := func(yield func(target) bool) {
 		w.all(ctx)(func(t target) bool { return !sampled(t) || yield(t) })
 	}
-	each(ctx, v.crew, sample, func(t target) outcome { return v.verifyListed(ctx, t) })
+	each(ctx, v.workerPool, sample, func(t target) outcome { return v.verifyListed(ctx, t) })
 	return v.finish(ctx.Err())
 }
 
 type verifier struct {
-	*crew
+	*workerPool
 	grace time.Duration
 	// fix repairs what differs, and load fetches what no tier holds.
 	fix, load bool
@@ -127,7 +127,7 @@ func (v verifier) verify(ctx context.Context, t target) (o outcome, err error) {
 		return o, err
 	}
 
-	want, err := v.truth(ctx, t, copies)
+	want, err := v.expect(ctx, t, copies)
 	if err != nil {
 		return o, err
 	}
@@ -150,19 +150,19 @@ func (v verifier) verify(ctx context.Context, t target) (o outcome, err error) {
 	return o, nil
 }
 
-// A truth is what the tiers should hold.
-type truth struct {
+// An expectation is what the tiers should hold.
+type expectation struct {
 	// etag is empty if there should be no document.
 	etag string
 	// who says so, for messages.
 	who string
 }
 
-func (v verifier) truth(ctx context.Context, t target, copies []hypercache.Copy) (truth, error) {
+func (v verifier) expect(ctx context.Context, t target, copies []hypercache.Copy) (expectation, error) {
 	if latest := newest(copies); latest.Standing || !t.HasSource() {
-		return truth{latest.ETag, "the latest publish"}, nil
+		return expectation{latest.ETag, "the latest publish"}, nil
 	}
-	want := truth{who: "the source"}
+	want := expectation{who: "the source"}
 	err := v.try(ctx, func() (err error) {
 		want.etag, err = t.SourceETag(ctx, t.key)
 		return err
@@ -174,7 +174,7 @@ func (v verifier) truth(ctx context.Context, t target, copies []hypercache.Copy)
 }
 
 // repair marks as fixed only what it then finds to be so.
-func (v verifier) repair(ctx context.Context, t target, want truth, o *outcome) {
+func (v verifier) repair(ctx context.Context, t target, want expectation, o *outcome) {
 	out, err := v.write(ctx, t.key, t.Repair)
 	var copies []hypercache.Copy
 	if err == nil {
@@ -188,7 +188,7 @@ func (v verifier) repair(ctx context.Context, t target, want truth, o *outcome) 
 		o.findings = append(o.findings, failure(t.Name(), t.key, "", fmt.Errorf("repairing: %w", err)).findings...)
 		return
 	}
-	left := compare(t, copies, truth{etag: out.ETag})
+	left := compare(t, copies, expectation{etag: out.ETag})
 	for i, f := range o.findings {
 		o.findings[i].Fixed = f.Problem == Differs && !slices.ContainsFunc(left.findings, func(l Finding) bool { return l.Tier == f.Tier })
 	}
@@ -198,22 +198,22 @@ func (v verifier) repair(ctx context.Context, t target, want truth, o *outcome) 
 }
 
 // compare returns a finding for each copy that is wrong or cannot be read.
-func compare(t target, copies []hypercache.Copy, want truth) (o outcome) {
-	expected := want.who + " has " + cmp.Or(want.etag, "no such document")
+func compare(t target, copies []hypercache.Copy, want expectation) (o outcome) {
+	wanted := want.who + " has " + cmp.Or(want.etag, "no such document")
 	for _, c := range copies {
 		f := Finding{Problem: Differs, Document: t.Name(), Key: t.key, Tier: c.Tier}
 		switch {
 		case errors.Is(c.Err, envelope.ErrNewer):
 			continue // it is for the release that wrote it to judge
 		case corrupt(c):
-			f.Detail = "holds a corrupt value; " + expected
+			f.Detail = "holds a corrupt value; " + wanted
 		case c.Err != nil:
 			f.Problem, f.Detail = Failed, c.Err.Error()
 		case holds(c) && c.ETag != want.etag:
-			f.Detail = "holds " + cmp.Or(c.ETag, `"no such document"`) + "; " + expected
+			f.Detail = "holds " + cmp.Or(c.ETag, `"no such document"`) + "; " + wanted
 		case !holds(c) && want.etag != "" && c.Tier != "memory" && c.Tier != "disk":
 			// A node keeps only what it is asked for; the shared tiers keep all.
-			f.Detail = "holds nothing; " + expected
+			f.Detail = "holds nothing; " + wanted
 		default:
 			continue
 		}

@@ -46,29 +46,29 @@ func (k *Keeper) Warm(ctx context.Context, req WarmRequest, report func(Progress
 		return Counts{}, fmt.Errorf("%w: with no source, invalidating would lose the only copy", ErrInvalidRequest)
 	}
 
-	c := k.newCrew(cmp.Or(req.Rate, k.opts.Rate), report)
+	p := k.newWorkerPool(cmp.Or(req.Rate, k.opts.Rate), report)
 	if len(req.Keys) > 0 {
-		c.add(outcome{Counts: Counts{Total: len(req.Keys)}})
-		each(ctx, c, slices.Values(req.Keys), func(key string) outcome { return c.warmNamed(ctx, kinds, key, req) })
-		return c.finish(ctx.Err())
+		p.add(outcome{Counts: Counts{Total: len(req.Keys)}})
+		each(ctx, p, slices.Values(req.Keys), func(key string) outcome { return p.warmNamed(ctx, kinds, key, req) })
+		return p.finish(ctx.Err())
 	}
-	w := walk{Keeper: k, kinds: kinds, everywhere: req.InvalidateFirst, failed: c.add}
-	c.add(outcome{Counts: Counts{Total: w.count(ctx, nil)}})
-	each(ctx, c, w.all(ctx), func(t target) outcome {
-		out, err := c.warm(ctx, t, req.InvalidateFirst)
+	w := walk{Keeper: k, kinds: kinds, everywhere: req.InvalidateFirst, failed: p.add}
+	p.add(outcome{Counts: Counts{Total: w.count(ctx, nil)}})
+	each(ctx, p, w.all(ctx), func(t target) outcome {
+		out, err := p.warm(ctx, t, req.InvalidateFirst)
 		return warmed(t, out, err)
 	})
-	return c.finish(ctx.Err())
+	return p.finish(ctx.Err())
 }
 
 var errNegativeRate = fmt.Errorf("%w: the rate cannot be negative", ErrInvalidRequest)
 
-func (c *crew) warm(ctx context.Context, t target, invalidate bool) (hypercache.Outcome, error) {
+func (p *workerPool) warm(ctx context.Context, t target, invalidate bool) (hypercache.Outcome, error) {
 	switch {
 	case !t.HasSource():
-		return c.write(ctx, t.key, t.Repair)
+		return p.write(ctx, t.key, t.Repair)
 	case !invalidate:
-		return c.write(ctx, t.key, t.Warm)
+		return p.write(ctx, t.key, t.Warm)
 	}
 	// Clear would lose the document if the source then failed, and Refresh
 	// would believe a source that answers 404 for everybody.
@@ -77,9 +77,9 @@ func (c *crew) warm(ctx context.Context, t target, invalidate bool) (hypercache.
 		return hypercache.Outcome{}, err
 	}
 	if newest(copies).Standing {
-		return c.write(ctx, t.key, t.Notify)
+		return p.write(ctx, t.key, t.Notify)
 	}
-	return c.write(ctx, t.key, t.Repair)
+	return p.write(ctx, t.key, t.Repair)
 }
 
 // warmed returns the outcome of a write to t.
@@ -97,7 +97,7 @@ func warmed(t target, out hypercache.Outcome, err error) outcome {
 }
 
 // warmNamed warms one key for several kinds, and counts it once.
-func (c *crew) warmNamed(ctx context.Context, kinds []*hypercache.Collection, key string, req WarmRequest) (all outcome) {
+func (p *workerPool) warmNamed(ctx context.Context, kinds []*hypercache.Collection, key string, req WarmRequest) (all outcome) {
 	var document string
 	if len(kinds) == 1 {
 		document = kinds[0].Name()
@@ -108,7 +108,7 @@ func (c *crew) warmNamed(ctx context.Context, kinds []*hypercache.Collection, ke
 		var out hypercache.Outcome
 		t, err := req.KeyFor.target(ctx, kind, key)
 		if err == nil {
-			out, err = c.warm(ctx, t, req.InvalidateFirst)
+			out, err = p.warm(ctx, t, req.InvalidateFirst)
 		}
 		if notThisKind(err) {
 			unfit = err

@@ -398,7 +398,7 @@ function copyRow(copy, seen) {
 }
 
 async function lookUp(refresh) {
-  const turn = ++lookups;
+  const lookup = ++lookups;
   const key = $("lookup-key").value.trim();
   const path = `documents/${encodeURIComponent($("lookup-document").value)}/${encodeURIComponent(key)}`;
   // A browser would resolve these as part of the path.
@@ -418,7 +418,7 @@ async function lookUp(refresh) {
   } catch (error) {
     outcome = ["bad", error.message];
   }
-  if (turn !== lookups) return;
+  if (lookup !== lookups) return;
   note(...outcome);
   fill("copies", ...(rows.length ? [table(["Tier", "State", "ETag", "Age", "Time left", "Size", "Notes"], rows)] : []));
 }

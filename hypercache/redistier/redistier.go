@@ -21,7 +21,7 @@ import (
 
 const (
 	scanCount = 1000
-	// bulkSize is how many scripts Redis runs before other clients have a turn.
+	// bulkSize is how many scripts Redis runs before it serves other clients.
 	bulkSize = 32
 	// bulkWidth is how many connections bulk calls may take from readers.
 	bulkWidth = 4

@@ -98,8 +98,8 @@ func probeItem(revision uint64) hypercache.Item {
 	return hypercache.Item{Value: envelope.Encode(&record), TTL: probeTTL}
 }
 
-// tidily returns the context for removing a probe, which outlasts the check's.
-func tidily(ctx context.Context) (context.Context, context.CancelFunc) {
+// cleanupContext returns the context for removing a probe, which outlasts the check's.
+func cleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
 }
 

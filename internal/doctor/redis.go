@@ -83,10 +83,10 @@ func evicts(ctx context.Context, master redis.Cmdable) (Finding, bool) {
 		"Set maxmemory-policy noeviction, or leave it enough memory never to fill up."), true
 }
 
-// lacking lists the commands that an ACL forbids.
-type lacking []string
+// forbiddenCommands are those that an ACL forbids.
+type forbiddenCommands []string
 
-func (l lacking) Error() string {
+func (l forbiddenCommands) Error() string {
 	return "the user may not run " + strings.ToUpper(strings.Join(l, ", "))
 }
 
@@ -97,14 +97,14 @@ func (r redisCheck) tryCommands(ctx context.Context) error {
 	base := r.prefix + "{" + probeKey() + "}"
 	text, set, hash := base+":text", base+":set", base+":hash"
 	defer func() {
-		ctx, cancel := tidily(ctx)
+		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		if r.client.Unlink(ctx, text, set, hash).Err() != nil {
 			r.client.Del(ctx, text, set, hash)
 		}
 	}()
 	ttl := probeTTL.Milliseconds()
-	var lacks lacking
+	var lacks forbiddenCommands
 	for _, command := range [][]any{
 		{"ping"}, {"time"}, {"scan", 0, "match", text, "count", 1},
 		{"set", text, "x", "px", ttl}, {"setnx", text, "x"}, {"get", text}, {"getrange", text, 0, 0}, {"setrange", text, 0, "y"}, {"pttl", text},
@@ -133,7 +133,7 @@ var errUnheard = errors.New("a message between nodes did not arrive")
 func (r redisCheck) tryTier(ctx context.Context) error {
 	tier, key, item := redistier.New(r.client, r.prefix), probeKey(), probeItem(1)
 	defer func() {
-		ctx, cancel := tidily(ctx)
+		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		_ = tier.Delete(ctx, key) // or else it expires
 	}()
@@ -144,9 +144,9 @@ func (r redisCheck) tryTier(ctx context.Context) error {
 		return err
 	}
 	if err := tier.Commit(ctx, key, write); err != nil {
-		tidy, cancel := tidily(ctx)
+		cleanup, cancel := cleanupContext(ctx)
 		defer cancel()
-		_ = tier.Commit(tidy, key, hypercache.Write{Token: write.Token}) // frees the lease
+		_ = tier.Commit(cleanup, key, hypercache.Write{Token: write.Token}) // frees the lease
 		return err
 	}
 	if value, err := tier.Get(ctx, key); err != nil {
@@ -183,7 +183,7 @@ func (r redisCheck) explain(err error) Finding {
 		return slices.ContainsFunc(words, func(w string) bool { return strings.Contains(text, w) })
 	}
 	setting := "the " + r.part + " setting"
-	if lacks, ok := errors.AsType[lacking](err); ok {
+	if lacks, ok := errors.AsType[forbiddenCommands](err); ok {
 		return failed(text, "Allow that: ACL SETUSER <user> +"+strings.Join(lacks, " +"))
 	}
 	switch {

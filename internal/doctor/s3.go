@@ -34,7 +34,7 @@ func tryS3(ctx context.Context, tier hypercache.Tier) (findings []Finding) {
 
 	ordered, err := losesRace(ctx, tier, key, 1)
 	defer func(stored bool) {
-		ctx, cancel := tidily(ctx)
+		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		if err := tier.Delete(ctx, key); err != nil && stored {
 			f := explainS3(err, "delete", "s3:DeleteObject")
@@ -68,11 +68,11 @@ func tryS3(ctx context.Context, tier hypercache.Tier) (findings []Finding) {
 // losesRace writes a revision, and slips the next one in between that write's
 // read and its PUT. It reports whether the earlier one was then refused.
 func losesRace(ctx context.Context, tier hypercache.Tier, key string, revision uint64) (bool, error) {
-	rival := make(chan error, 1)
-	race := sync.OnceFunc(func() { rival <- tier.Put(ctx, key, probeItem(revision+1)) })
+	competingWrite := make(chan error, 1)
+	race := sync.OnceFunc(func() { competingWrite <- tier.Put(ctx, key, probeItem(revision+1)) })
 	err := tier.Put(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotFirstResponseByte: race}), key, probeItem(revision))
-	race() // waits for the rival, or runs it if no reply came
-	if err := <-rival; err != nil {
+	race() // waits for the competing write, or runs it if no reply came
+	if err := <-competingWrite; err != nil {
 		return false, err
 	}
 	// Without leave to read, the loser cannot see why it keeps losing.

@@ -11,7 +11,7 @@ import (
 const (
 	// hotAfter is how many replies make a compressed form hot.
 	hotAfter = 16
-	// maxQueued bounds the forms that wait. It is small on purpose: a place that
+	// maxQueued bounds the forms that wait. It is small on purpose: room that
 	// comes free goes to the next hot form asked for, so to the hottest.
 	maxQueued = 8
 	// restFactor is how much longer the worker rests than it worked, which holds

@@ -96,7 +96,7 @@ func (e *events) note(event fsnotify.Event) {
 	e.touched[event.Name] = t
 }
 
-// take returns the paths that are due for a look, and whether notices were lost.
+// take returns the paths that are due for a check, and whether notices were lost.
 func (e *events) take() (due map[string]touch, lost bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()

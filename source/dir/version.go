@@ -20,9 +20,9 @@ type version struct {
 	stamp stamp
 	// sum is a hash of the contents, or 0 if they were not read.
 	sum uint64
-	// young means that a further write may have left the stamp as it is.
-	young bool
-	link  bool
+	// racy means that a further write may have left the stamp as it is.
+	racy bool
+	link bool
 }
 
 // A stamp changes when its file does. It is zero for a link that leads nowhere.
@@ -55,7 +55,7 @@ func statVersion(path string) (v version, hashable bool, err error) {
 		}
 	}
 	v.stamp = stampOf(info)
-	v.young = v.stamp.within(clockStep)
+	v.racy = v.stamp.within(clockStep)
 	return v, info.Mode().IsRegular() && info.Size() <= maxHashed, nil
 }
 

@@ -15,10 +15,10 @@ import (
 const (
 	tickEvery = 25 * time.Millisecond
 	pollEvery = 250 * time.Millisecond
-	// blindScanEvery replaces rescanEvery for a folder that gives no events.
-	blindScanEvery = 500 * time.Millisecond
-	// restFactor keeps periodic scans to a tenth of the time.
-	restFactor = 10
+	// unwatchedScanEvery replaces rescanEvery for a folder that gives no events.
+	unwatchedScanEvery = 500 * time.Millisecond
+	// scanGapFactor keeps periodic scans to a tenth of the time.
+	scanGapFactor = 10
 
 	// maxPolledLinks is the most linked files in a folder whose targets are polled.
 	maxPolledLinks = 1000
@@ -59,19 +59,19 @@ type folder struct {
 	real string
 	info fs.FileInfo
 
-	blind    bool // no events come from it
-	lastSeen time.Time
-	nextScan time.Time
+	unwatched bool // no events come from it
+	lastSeen  time.Time
+	nextScan  time.Time
 }
 
-// A suspicion says how much it takes to announce a file.
-type suspicion int
+// An announceWhen says how much it takes to announce a file.
+type announceWhen int
 
 const (
-	// ifStamped reads a file only if its stamp has changed.
-	ifStamped suspicion = iota
-	// ifDifferent reads it in any case.
-	ifDifferent
+	// ifStampChanged reads a file only if its stamp has changed.
+	ifStampChanged announceWhen = iota
+	// ifContentChanged reads it in any case.
+	ifContentChanged
 	// always announces it even if it is as it was, since a reader may have seen
 	// what it held in between.
 	always
@@ -119,7 +119,7 @@ func (w *watch) applyEvents(ctx context.Context) {
 		if lost {
 			// So may be the notice that the watch itself has ended.
 			w.detach(f)
-			w.attach(ctx, f, ifStamped)
+			w.attach(ctx, f, ifStampChanged)
 		}
 		relinked := false
 		for path, t := range due {
@@ -128,9 +128,9 @@ func (w *watch) applyEvents(ctx context.Context) {
 			}
 			switch key, ok := keyOf(filepath.Base(path)); {
 			case ok && t.written:
-				w.look(f, key, always)
+				w.checkFile(f, key, always)
 			case ok:
-				w.look(f, key, ifDifferent)
+				w.checkFile(f, key, ifContentChanged)
 			case !relinked:
 				// Links may lead through a folder beside them, as with ..data.
 				info, err := os.Stat(path)
@@ -138,7 +138,7 @@ func (w *watch) applyEvents(ctx context.Context) {
 			}
 		}
 		if relinked {
-			w.lookAtLinks(f, ifDifferent)
+			w.checkLinks(f, ifContentChanged)
 		}
 	}
 }
@@ -188,14 +188,14 @@ func (w *watch) pollFolder(ctx context.Context, f *folder) {
 	switch {
 	case !w.inPlace(f):
 		w.detach(f)
-		if !w.attach(ctx, f, ifDifferent) {
+		if !w.attach(ctx, f, ifContentChanged) {
 			w.giveUpOn(f)
 			return
 		}
 	case time.Now().After(f.nextScan):
-		w.attach(ctx, f, ifStamped)
+		w.attach(ctx, f, ifStampChanged)
 	case len(f.links) <= maxPolledLinks:
-		w.lookAtLinks(f, ifStamped)
+		w.checkLinks(f, ifStampChanged)
 	}
 	f.lastSeen = time.Now()
 }
@@ -231,7 +231,7 @@ func (w *watch) inPlace(f *folder) bool {
 }
 
 // attach watches the folder, then scans it, and reports whether it is there.
-func (w *watch) attach(ctx context.Context, f *folder, s suspicion) bool {
+func (w *watch) attach(ctx context.Context, f *folder, when announceWhen) bool {
 	path, info, ok := w.resolve(f.document)
 	if !ok {
 		return false
@@ -240,18 +240,18 @@ func (w *watch) attach(ctx context.Context, f *folder, s suspicion) bool {
 		f.real, f.info = path, info
 	}
 	err := w.events.watch(f.real)
-	if err != nil && !f.blind && !errors.Is(err, fs.ErrNotExist) {
+	if err != nil && !f.unwatched && !errors.Is(err, fs.ErrNotExist) {
 		w.logger.Warn("the folder cannot be watched, so it is scanned instead", "path", path, "error", err)
 	}
-	f.blind = err != nil
+	f.unwatched = err != nil
 
 	start := time.Now()
-	w.scan(ctx, f, s)
+	w.scan(ctx, f, when)
 	every := w.rescanEvery
-	if f.blind {
-		every = blindScanEvery
+	if f.unwatched {
+		every = unwatchedScanEvery
 	}
-	f.nextScan = time.Now().Add(max(every, restFactor*time.Since(start)))
+	f.nextScan = time.Now().Add(max(every, scanGapFactor*time.Since(start)))
 	return true
 }
 
@@ -270,14 +270,14 @@ func (w *watch) detach(f *folder) {
 	f.real, f.info = "", nil
 }
 
-func (w *watch) scan(ctx context.Context, f *folder, s suspicion) {
+func (w *watch) scan(ctx context.Context, f *folder, when announceWhen) {
 	seen := make(map[string]bool, len(f.files))
 	for key, err := range w.files(f.document) {
 		if err != nil || ctx.Err() != nil {
 			return
 		}
 		seen[key] = true
-		w.look(f, key, s)
+		w.checkFile(f, key, when)
 	}
 	for key := range f.files {
 		if !seen[key] {
@@ -286,34 +286,34 @@ func (w *watch) scan(ctx context.Context, f *folder, s suspicion) {
 	}
 }
 
-func (w *watch) lookAtLinks(f *folder, s suspicion) {
+func (w *watch) checkLinks(f *folder, when announceWhen) {
 	for key := range f.links {
-		w.look(f, key, s)
+		w.checkFile(f, key, when)
 	}
 }
 
-// look brings one file's version up to date, and announces it if need be.
-func (w *watch) look(f *folder, key string, s suspicion) {
+// checkFile brings one file's version up to date, and announces it if need be.
+func (w *watch) checkFile(f *folder, key string, when announceWhen) {
 	path := filepath.Join(w.root, f.document, key+extension)
 	old, known := f.files[key]
 	now, hashable, err := statVersion(path)
 	if err != nil {
-		if known || s == always {
+		if known || when == always {
 			w.forget(f, key)
 		}
 		return
 	}
-	if known && s == ifStamped && now.stamp == old.stamp && !old.young {
+	if known && when == ifStampChanged && now.stamp == old.stamp && !old.racy {
 		return
 	}
-	if hashable && (w.notify != nil || now.young || len(f.files) < maxHashedAtStart) {
+	if hashable && (w.notify != nil || now.racy || len(f.files) < maxHashedAtStart) {
 		now.sum = w.hasher.sum(path)
 	}
 	f.files[key] = now
 	if delete(f.links, key); now.link {
 		f.links[key] = true
 	}
-	if !known || s == always || now.sum == 0 || now.sum != old.sum {
+	if !known || when == always || now.sum == 0 || now.sum != old.sum {
 		w.announce(f, key)
 	}
 }

@@ -14,10 +14,10 @@ const (
 	// bulkSize is how many queries share a round trip and a transaction. One
 	// connection runs them in turn, so more would leave the others idle.
 	bulkSize = 8
-	// bulkPatience leaves the keys of a slow batch time to be fetched alone,
-	// which all keys then are for bulkRest.
-	bulkPatience = time.Second
-	bulkRest     = time.Minute
+	// bulkTimeout leaves the keys of a slow batch time to be fetched alone,
+	// which all keys then are for bulkPause.
+	bulkTimeout = time.Second
+	bulkPause   = time.Minute
 )
 
 // WarmConcurrency returns how many keys a warm-up needs under way to fill a batch
@@ -65,19 +65,19 @@ func (s *Source) loadInBulk(ctx context.Context, query string, req hypercache.Re
 }
 
 func (s *Source) sendBulk(ctx context.Context, fetches []*bulkFetch) error {
-	if len(fetches) == 1 || s.resting() {
+	if len(fetches) == 1 || s.batchingPaused() {
 		return nil
 	}
 	return s.inBulk(ctx, func() {
-		ctx, cancel := context.WithTimeout(ctx, bulkPatience)
+		ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 		defer cancel()
 		if s.queryBulk(ctx, fetches) != nil && ctx.Err() != nil {
-			s.aloneUntil.Store(time.Now().Add(bulkRest).UnixNano())
+			s.aloneUntil.Store(time.Now().Add(bulkPause).UnixNano())
 		}
 	})
 }
 
-func (s *Source) resting() bool { return time.Now().UnixNano() < s.aloneUntil.Load() }
+func (s *Source) batchingPaused() bool { return time.Now().UnixNano() < s.aloneUntil.Load() }
 
 func (s *Source) queryBulk(ctx context.Context, fetches []*bulkFetch) error {
 	pooled, err := s.acquire(ctx, fetches[0].req.MaxSize)

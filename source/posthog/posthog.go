@@ -62,8 +62,8 @@ type Options struct {
 type Source struct {
 	main, assets *url.URL // assets may be nil
 	client       *fetch.Client
-	// shunnedAt is when the assets host last turned this proxy away.
-	shunnedAt atomic.Pointer[time.Time]
+	// assetsRefusedAt is when the assets host last turned this proxy away.
+	assetsRefusedAt atomic.Pointer[time.Time]
 
 	redis, flagsRedis, s3 *store // each may be nil
 	log                   *slog.Logger

@@ -18,8 +18,8 @@ import (
 const (
 	// mobileAgent gets the config of an allowed caller, whatever the site list.
 	mobileAgent = "configshield (posthog-android)"
-	// shunFor is how long the assets host is left alone after a 403.
-	shunFor = 10 * time.Minute
+	// avoidAssetsFor is how long the assets host is left alone after a 403.
+	avoidAssetsFor = 10 * time.Minute
 	// hasSiteApps is the validator of a config that came with site apps.
 	hasSiteApps = "site-apps"
 )
@@ -111,15 +111,15 @@ func (s *Source) configFor(ctx context.Context, req hypercache.Request, token st
 // array gets /array/<token>/<file>, from the assets host if that will answer.
 func (s *Source) array(ctx context.Context, req hypercache.Request, token, file string, header http.Header) (hypercache.Response, error) {
 	request := fetch.Request{Header: header, MaxSize: req.MaxSize}
-	if at := s.shunnedAt.Load(); s.assets != nil && (at == nil || time.Since(*at) > shunFor) {
+	if at := s.assetsRefusedAt.Load(); s.assets != nil && (at == nil || time.Since(*at) > avoidAssetsFor) {
 		request.URL, request.Header = s.assets.JoinPath("array", token, file), pastCDN(header)
 		response, err := s.client.Get(ctx, request)
 		status := fetch.Status(err)
 		if err == nil || status == http.StatusNotFound || errors.Is(err, hypercache.ErrTooLarge) || ctx.Err() != nil {
 			return response, weak404(err)
 		}
-		if status == http.StatusForbidden && s.shunnedAt.CompareAndSwap(at, new(time.Now())) {
-			s.log.Warn("PostHog's assets host refuses this proxy; using its main host", "for", shunFor)
+		if status == http.StatusForbidden && s.assetsRefusedAt.CompareAndSwap(at, new(time.Now())) {
+			s.log.Warn("PostHog's assets host refuses this proxy; using its main host", "for", avoidAssetsFor)
 		}
 	}
 	request.URL, request.Header = s.main.JoinPath("array", token, file), header

@@ -17,7 +17,7 @@ const wholeTeam = "redis"
 
 func (s *Source) searchConfig(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
 	key, olderKey := "cache/team_tokens/"+req.Key+"/array/config.json", "remote_config/"+req.Key+"/config"
-	return search(ctx, req.MaxSize, place{s.flagsRedis, key}, place{s.redis, key}, place{s.redis, olderKey}, place{s.s3, key})
+	return search(ctx, req.MaxSize, storeKey{s.flagsRedis, key}, storeKey{s.redis, key}, storeKey{s.redis, olderKey}, storeKey{s.s3, key})
 }
 
 // storedConfig leaves in the domain list and the site apps, which the config
@@ -75,7 +75,7 @@ func editEach(parent jsondoc.Object, path []string, edit func(jsondoc.Object)) {
 // team returns PostHog's entry, secrets and all. Failing that, a token is known
 // if its config is, and the team has no id.
 func (s *Source) team(ctx context.Context, req hypercache.Request) (hypercache.Response, error) {
-	response, err := search(ctx, req.MaxSize, place{s.redis, "team_token:" + req.Key})
+	response, err := search(ctx, req.MaxSize, storeKey{s.redis, "team_token:" + req.Key})
 	if !errors.Is(err, ErrNotStored) {
 		response.Validator = wholeTeam
 		return response, err
@@ -106,7 +106,7 @@ func (s *Source) storedFlags(ctx context.Context, req hypercache.Request) (hyper
 		return hypercache.Response{}, flagsNotStoredError{}
 	}
 	key := "cache/teams/" + req.Key + "/feature_flags/" + req.Document + ".json"
-	response, err := search(ctx, req.MaxSize, place{s.flagsRedis, key}, place{s.redis, key}, place{s.s3, key})
+	response, err := search(ctx, req.MaxSize, storeKey{s.flagsRedis, key}, storeKey{s.redis, key}, storeKey{s.s3, key})
 	if errors.Is(err, ErrNotStored) && !errors.Is(err, errStoreDown) {
 		err = flagsNotStoredError{}
 	}

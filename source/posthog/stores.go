@@ -100,16 +100,16 @@ func parseObject(raw []byte) (jsondoc.Object, error) {
 	return jsondoc.ParseObject(canonical)
 }
 
-// A place is a key in a store, which may be nil.
-type place struct {
+// A storeKey is a key in a store, which may be nil.
+type storeKey struct {
 	store *store
 	key   string
 }
 
-// search returns the first entry or marker in places, or [ErrNotStored].
-func search(ctx context.Context, maxSize int64, places ...place) (hypercache.Response, error) {
+// search returns the first entry or marker under keys, or [ErrNotStored].
+func search(ctx context.Context, maxSize int64, keys ...storeKey) (hypercache.Response, error) {
 	var failed *store
-	for _, p := range places {
+	for _, p := range keys {
 		if p.store == nil || p.store == failed {
 			continue
 		}

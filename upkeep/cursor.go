@@ -11,19 +11,20 @@ import (
 )
 
 const (
-	// pageSize is how many keys a sweep holds; it lists again for each page.
+	// pageSize is how many keys a run holds; it lists again for each page.
 	pageSize = 50_000
 	// stepSize is how many keys a node that dies may leave to be done twice.
 	stepSize = 256
-	// minSample is how many keys a sampling sweep takes at least, so that a
+	// minSample is how many keys a sampling run takes at least, so that a
 	// small cache is not sampled at all.
 	minSample = 1000
 )
 
-// A cursor is how far a sweep has come. Sources and tiers list in any order, so
-// a sweep goes by each key's place on a circle, which is the same on all nodes.
+// A cursor is how far a job has come. Sources and tiers list in any order, so
+// a job goes in the order of the keys' hashes, which is the same on all nodes, and
+// wraps around.
 type cursor struct {
-	// From is the first place that has not been done.
+	// From is the first hash that has not been done.
 	From uint64 `json:"from,string"`
 	// Left is how many keys an unfinished run still had to take.
 	Left int `json:"left,omitempty"`
@@ -32,14 +33,14 @@ type cursor struct {
 	Skip int `json:"skip,omitempty"`
 }
 
-func place(t target) uint64 {
+func keyHash(t target) uint64 {
 	sum := sha256.Sum256([]byte(t.Name() + "/" + t.key))
 	return binary.BigEndian.Uint64(sum[:])
 }
 
-// sweep works on a share of the keys, from the cursor on, and moves the cursor.
+// workFromCursor works on a share of the keys, from the cursor on, and moves the cursor.
 // With a positive limit it ends once about that many have been written.
-func (r *run) sweep(ctx context.Context, keys func(context.Context) iter.Seq[target], share float64, limit int, work func(target) outcome) error {
+func (r *run) workFromCursor(ctx context.Context, keys func(context.Context) iter.Seq[target], share float64, limit int, work func(target) outcome) error {
 	at := *r.cursor.Load()
 	for first := true; first || at.Left > 0; first = false {
 		page, total := nextPage(keys(ctx), at.From)
@@ -61,8 +62,8 @@ func (r *run) sweep(ctx context.Context, keys func(context.Context) iter.Seq[tar
 					return nil
 				}
 			}
-			if done := each(ctx, r.crew, slices.Values(page[:step]), func(p placed) outcome { return work(p.target) }); done > 0 {
-				at = cursor{From: page[done-1].place + 1, Left: at.Left - done}
+			if done := each(ctx, r.workerPool, slices.Values(page[:step]), func(p hashedTarget) outcome { return work(p.target) }); done > 0 {
+				at = cursor{From: page[done-1].hash + 1, Left: at.Left - done}
 				r.cursor.Store(new(at))
 			}
 			if ctx.Err() != nil {
@@ -79,34 +80,34 @@ func (r *run) sweep(ctx context.Context, keys func(context.Context) iter.Seq[tar
 }
 
 // written counts the keys for which the source has been asked.
-func (t *tally) written() int {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.counts.Warmed + t.counts.Missing + t.counts.Failed
+func (r *reporter) written() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.counts.Warmed + r.counts.Missing + r.counts.Failed
 }
 
-type placed struct {
+type hashedTarget struct {
 	target
-	place uint64
+	hash uint64
 }
 
-// nextPage returns the pageSize keys that come first going round from a place,
-// each once, and how many keys were listed.
-func nextPage(keys iter.Seq[target], from uint64) (page []placed, total int) {
+// nextPage returns the pageSize keys that come first from a hash on, wrapping
+// around, each once, and how many keys were listed.
+func nextPage(keys iter.Seq[target], from uint64) (page []hashedTarget, total int) {
 	trim := func() {
-		slices.SortFunc(page, func(a, b placed) int { return cmp.Compare(a.place-from, b.place-from) })
+		slices.SortFunc(page, func(a, b hashedTarget) int { return cmp.Compare(a.hash-from, b.hash-from) })
 		page = slices.Compact(page)
 		page = page[:min(len(page), pageSize)]
 	}
-	horizon := uint64(math.MaxUint64)
+	farthest := uint64(math.MaxUint64)
 	for t := range keys {
 		total++
-		if p := place(t); p-from <= horizon {
-			page = append(page, placed{t, p})
+		if p := keyHash(t); p-from <= farthest {
+			page = append(page, hashedTarget{t, p})
 		}
 		if len(page) == 2*pageSize {
 			if trim(); len(page) == pageSize {
-				horizon = page[pageSize-1].place - from
+				farthest = page[pageSize-1].hash - from
 			}
 		}
 	}

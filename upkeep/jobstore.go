@@ -11,15 +11,15 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// lockTerm is how long a job stays locked after its node has died.
-const lockTerm = 30 * time.Second
+// lockTTL is how long a job stays locked after its node has died.
+const lockTTL = 30 * time.Second
 
 var errLockLost = errors.New("another node has taken the job over")
 
-// A ledger has a page for each job: who runs it, when it last ran, and how far
+// A jobStore has a record for each job: who runs it, when it last ran, and how far
 // it has come. A job that it has never seen is first due one interval later, so
 // that a new or flushed fleet does not start with every job at once.
-type ledger interface {
+type jobStore interface {
 	// claim locks the job for token if it is due and free.
 	claim(ctx context.Context, id jobID, token string, every time.Duration) (claim, error)
 	// save stores the state, or returns errLockLost.
@@ -39,10 +39,10 @@ type claim struct {
 type afterSave string
 
 const (
-	// keepLock starts a new term.
+	// keepLock renews the lock.
 	keepLock afterSave = "keep"
-	// handBack frees the lock and leaves the job due, for any node to go on with.
-	handBack afterSave = "hand back"
+	// releaseLock frees the lock and leaves the job due, for any node to go on with.
+	releaseLock afterSave = "hand back"
 	// complete frees the lock. The job is due one interval after it was claimed.
 	complete afterSave = "complete"
 )
@@ -53,9 +53,9 @@ type jobState struct {
 	Last   *Result `json:"last,omitempty"`
 }
 
-// redisLedger keeps each page in one hash, so that Cluster needs no hash tag,
+// redisJobStore keeps each record in one hash, so that Cluster needs no hash tag,
 // and goes by Redis's clock alone.
-type redisLedger struct {
+type redisJobStore struct {
 	client redis.UniversalClient
 	prefix string
 }
@@ -65,18 +65,18 @@ local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 `
 
-// claimScript takes the token, the term and the interval, and returns the
-// verdict, the wait and the state. The page of a job that no node has any more
+// claimScript takes the token, the lock's TTL and the interval, and returns the
+// verdict, the wait and the state. The record of a job that no node has any more
 // expires.
 var claimScript = redis.NewScript(scriptNow + `
-local page = redis.call('HMGET', KEYS[1], 'ran', 'until', 'state')
-local ran, state, every = tonumber(page[1]), page[3] or '', tonumber(ARGV[3])
+local record = redis.call('HMGET', KEYS[1], 'ran', 'until', 'state')
+local ran, state, every = tonumber(record[1]), record[3] or '', tonumber(ARGV[3])
 if not ran or ran > now then
 	ran = now
 	redis.call('HSET', KEYS[1], 'ran', ran)
 end
 local verdict = 'wait'
-if (tonumber(page[2]) or 0) > now then
+if (tonumber(record[2]) or 0) > now then
 	verdict = 'busy'
 elseif ran + every <= now then
 	verdict = 'granted'
@@ -86,25 +86,25 @@ redis.call('PEXPIRE', KEYS[1], every + 30 * 86400000)
 return {verdict, math.max(0, ran + every - now), state}
 `)
 
-// saveScript takes the token, the term, the state and what to do next.
+// saveScript takes the token, the lock's TTL, the state and what to do next.
 var saveScript = redis.NewScript(scriptNow + `
-local page = redis.call('HMGET', KEYS[1], 'holder', 'claimed')
-if page[1] ~= ARGV[1] then
+local record = redis.call('HMGET', KEYS[1], 'holder', 'claimed')
+if record[1] ~= ARGV[1] then
 	return 0
 end
 redis.call('HSET', KEYS[1], 'state', ARGV[3], 'until', ARGV[4] == 'keep' and now + ARGV[2] or 0)
 if ARGV[4] == 'complete' then
-	redis.call('HSET', KEYS[1], 'ran', page[2])
+	redis.call('HSET', KEYS[1], 'ran', record[2])
 end
 return 1
 `)
 
-func (l *redisLedger) key(id jobID) []string { return []string{l.prefix + "jobs:" + id.String()} }
+func (l *redisJobStore) key(id jobID) []string { return []string{l.prefix + "jobs:" + id.String()} }
 
-func (l *redisLedger) claim(ctx context.Context, id jobID, token string, every time.Duration) (claim, error) {
+func (l *redisJobStore) claim(ctx context.Context, id jobID, token string, every time.Duration) (claim, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	reply, err := claimScript.Run(ctx, l.client, l.key(id), token, lockTerm.Milliseconds(), every.Milliseconds()).Slice()
+	reply, err := claimScript.Run(ctx, l.client, l.key(id), token, lockTTL.Milliseconds(), every.Milliseconds()).Slice()
 	if err != nil {
 		return claim{}, fmt.Errorf("redis: %w", err)
 	}
@@ -117,14 +117,14 @@ func (l *redisLedger) claim(ctx context.Context, id jobID, token string, every t
 	return c, nil
 }
 
-func (l *redisLedger) save(ctx context.Context, id jobID, token string, state jobState, then afterSave) error {
+func (l *redisJobStore) save(ctx context.Context, id jobID, token string, state jobState, then afterSave) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	data, err := json.Marshal(state)
 	if err != nil {
 		return err
 	}
-	held, err := saveScript.Run(ctx, l.client, l.key(id), token, lockTerm.Milliseconds(), data, string(then)).Bool()
+	held, err := saveScript.Run(ctx, l.client, l.key(id), token, lockTTL.Milliseconds(), data, string(then)).Bool()
 	if err != nil {
 		return fmt.Errorf("redis: %w", err)
 	}
@@ -134,15 +134,15 @@ func (l *redisLedger) save(ctx context.Context, id jobID, token string, state jo
 	return nil
 }
 
-// localLedger keeps each page in a file. Memory stands in where there is no
+// localJobStore keeps each record in a file. Memory stands in where there is no
 // directory or it cannot be written, so that a full disk stops no job.
-type localLedger struct {
+type localJobStore struct {
 	dir string
 	// pages holds those that are not on disk. stateFiles guards it.
-	pages map[jobID]localPage
+	unsaved map[jobID]localRecord
 }
 
-type localPage struct {
+type localRecord struct {
 	Ran     time.Time `json:"ran"`
 	Holder  string    `json:"holder,omitempty"`
 	Claimed time.Time `json:"claimed,omitzero"`
@@ -150,51 +150,51 @@ type localPage struct {
 	State   jobState  `json:"state"`
 }
 
-func (l *localLedger) edit(id jobID, change func(page *localPage, now time.Time)) {
+func (l *localJobStore) edit(id jobID, change func(record *localRecord, now time.Time)) {
 	stateFiles.Lock()
 	defer stateFiles.Unlock()
 	path := filepath.Join(l.dir, "jobs", id.String()+".json")
-	page, inMemory := l.pages[id]
+	record, inMemory := l.unsaved[id]
 	if !inMemory && l.dir != "" {
-		page, _ = readState[localPage](path) // a damaged page starts over
+		record, _ = readState[localRecord](path) // a damaged record starts over
 	}
-	before := page
-	change(&page, time.Now())
-	if page == before {
+	before := record
+	change(&record, time.Now())
+	if record == before {
 		return
 	}
-	if l.dir != "" && writeState(path, page) == nil {
-		delete(l.pages, id)
+	if l.dir != "" && writeState(path, record) == nil {
+		delete(l.unsaved, id)
 	} else {
-		l.pages[id] = page
+		l.unsaved[id] = record
 	}
 }
 
-func (l *localLedger) claim(_ context.Context, id jobID, token string, every time.Duration) (c claim, _ error) {
-	l.edit(id, func(page *localPage, now time.Time) {
-		if page.Ran.IsZero() || page.Ran.After(now) {
-			page.Ran = now
+func (l *localJobStore) claim(_ context.Context, id jobID, token string, every time.Duration) (c claim, _ error) {
+	l.edit(id, func(record *localRecord, now time.Time) {
+		if record.Ran.IsZero() || record.Ran.After(now) {
+			record.Ran = now
 		}
-		c = claim{busy: page.Until.After(now), wait: max(0, page.Ran.Add(every).Sub(now)), state: page.State}
+		c = claim{busy: record.Until.After(now), wait: max(0, record.Ran.Add(every).Sub(now)), state: record.State}
 		if c.granted = !c.busy && c.wait == 0; c.granted {
-			page.Holder, page.Claimed, page.Until = token, now, now.Add(lockTerm)
+			record.Holder, record.Claimed, record.Until = token, now, now.Add(lockTTL)
 		}
 	})
 	return c, nil
 }
 
-func (l *localLedger) save(_ context.Context, id jobID, token string, state jobState, then afterSave) (err error) {
-	l.edit(id, func(page *localPage, now time.Time) {
-		if page.Holder != token {
+func (l *localJobStore) save(_ context.Context, id jobID, token string, state jobState, then afterSave) (err error) {
+	l.edit(id, func(record *localRecord, now time.Time) {
+		if record.Holder != token {
 			err = errLockLost
 			return
 		}
-		page.State, page.Until = state, time.Time{}
+		record.State, record.Until = state, time.Time{}
 		switch then {
 		case keepLock:
-			page.Until = now.Add(lockTerm)
+			record.Until = now.Add(lockTTL)
 		case complete:
-			page.Ran = page.Claimed
+			record.Ran = record.Claimed
 		}
 	})
 	return err

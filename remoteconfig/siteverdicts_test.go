@@ -97,7 +97,7 @@ func TestMadeUpOriginsCostLittleAndPushOutNoRealSite(t *testing.T) {
 			if fetches > maxFetches || fetches < limit {
 				t.Errorf("%s cost %d fetches, want %d to %d", domain, fetches, limit, maxFetches)
 			}
-			if r, _ := s.configs.sites.rosters.GetIfPresent("t"); len(r.keys()) > limit+maxDenied || s.store.Status().Documents > limit+1 {
+			if r, _ := s.configs.sites.teams.GetIfPresent("t"); len(r.keys()) > limit+maxDenied || s.store.Status().Documents > limit+1 {
 				t.Errorf("%s left %d sites and %+v", domain, len(r.keys()), s.store.Status())
 			}
 			if !s.records(t, siteA) || s.fetched("site") != fetches {
@@ -107,7 +107,7 @@ func TestMadeUpOriginsCostLittleAndPushOutNoRealSite(t *testing.T) {
 	}
 }
 
-func TestPastTheLimitANewSiteWaitsForAnIdleOnesPlace(t *testing.T) {
+func TestPastTheLimitANewSiteWaitsToReplaceAnIdleOne(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := learning(t, Options{MaxSites: 2})
 		const idle, newcomer = "Origin: https://idle.wild.example", "Origin: https://new.wild.example"
@@ -120,7 +120,7 @@ func TestPastTheLimitANewSiteWaitsForAnIdleOnesPlace(t *testing.T) {
 			s.records(t, siteA)
 		}
 		if !s.records(t, newcomer) || !s.records(t, siteA) || s.records(t, "Origin: https://third.wild.example") {
-			t.Error("the idle site's place went to the wrong one")
+			t.Error("the wrong site replaced the idle one")
 		}
 	})
 }

@@ -8,18 +8,18 @@ import (
 )
 
 const (
-	sweepEvery   = time.Second
-	renewEvery   = deadAfter / 5
-	handOverTime = 3 * time.Second
+	maintainEvery = time.Second
+	renewEvery    = deadAfter / 5
+	handOverTime  = 3 * time.Second
 	// giveUpAfter is how long a target that Cloudflare refuses is tried.
 	giveUpAfter = 24 * time.Hour
 )
 
-// tend keeps the journals in step with memory until ctx is done. While it runs
+// maintainJournals keeps the journals in step with memory until ctx is done. While it runs
 // nothing else removes a record or changes an entry's id.
-func (o *Outbox) tend(ctx context.Context) {
-	sweep := time.NewTicker(sweepEvery)
-	defer sweep.Stop()
+func (o *Outbox) maintainJournals(ctx context.Context) {
+	ticker := time.NewTicker(maintainEvery)
+	defer ticker.Stop()
 	var renewed time.Time
 	for {
 		err := o.removeFinished(ctx)
@@ -38,8 +38,8 @@ func (o *Outbox) tend(ctx context.Context) {
 		o.noteJournal(err)
 
 		select {
-		case <-sweep.C:
-		case <-o.tidy:
+		case <-ticker.C:
+		case <-o.wakeMaintenance:
 		case <-ctx.Done():
 			return
 		}
@@ -178,17 +178,17 @@ func (o *Outbox) adopt(ctx context.Context) (err error) {
 // outbox for good.
 func (o *Outbox) replaceRefused(ctx context.Context) error {
 	return o.collapse(ctx, "Cloudflare has refused some purges for a day", func() []*entry {
-		hopeless := make(map[*entry]int)
-		for _, l := range o.lanes {
-			for _, it := range l.items {
-				if it.stuck && it.failure.cause == refused && (target{l.by, it.value}) != o.resolver.everything() {
-					for _, d := range it.duties {
-						hopeless[d.entry]++
+		refusedTargets := make(map[*entry]int)
+		for _, q := range o.queues {
+			for _, t := range q.targets {
+				if t.stuck && t.failure.cause == refused && (target{q.by, t.value}) != o.resolver.everything() {
+					for _, owed := range t.owed {
+						refusedTargets[owed.entry]++
 					}
 				}
 			}
 		}
-		return o.held(func(e *entry) bool { return hopeless[e] == e.unrepeated && time.Since(e.Recorded) >= giveUpAfter })
+		return o.held(func(e *entry) bool { return refusedTargets[e] == e.unrepeated && time.Since(e.Recorded) >= giveUpAfter })
 	})
 }
 
@@ -202,8 +202,8 @@ func (o *Outbox) handOver(ctx context.Context) {
 	for _, e := range entries {
 		o.drop(e)
 	}
-	for _, l := range o.lanes {
-		l.prune()
+	for _, q := range o.queues {
+		q.prune()
 	}
 	o.mu.Unlock()
 
@@ -215,7 +215,7 @@ func (o *Outbox) handOver(ctx context.Context) {
 		}
 		// Redis may come back empty, and then this was the only copy.
 		if o.dir != nil && j != journal(o.dir) {
-			err = o.spill(ctx, byID)
+			err = o.saveToStateDir(ctx, byID)
 		}
 		if err != nil {
 			o.log.Error("could not hand over unfinished purges; they go out only if their store has kept them", "count", len(ids), "error", err)
@@ -226,9 +226,9 @@ func (o *Outbox) handOver(ctx context.Context) {
 	}
 }
 
-// spill saves entries in the state directory, merged, since a shutdown has no
+// saveToStateDir saves entries in the state directory, merged, since a shutdown has no
 // time to sync a file for each.
-func (o *Outbox) spill(ctx context.Context, entries map[string]*entry) error {
+func (o *Outbox) saveToStateDir(ctx context.Context, entries map[string]*entry) error {
 	var changes, literals record
 	for _, e := range entries {
 		merged := &changes

@@ -16,53 +16,53 @@ import (
 )
 
 const (
-	// outagePatience is how long work waits for the source or Redis to come
-	// back. Without it, a breaker's rest of one second would fail every key
+	// maxOutageWait is how long work waits for the source or Redis to come
+	// back. Without it, a breaker that is open for one second would fail every key
 	// that is left, since a refusal takes no time.
-	outagePatience = 3 * time.Second
-	retryEvery     = 100 * time.Millisecond
+	maxOutageWait = 3 * time.Second
+	retryEvery    = 100 * time.Millisecond
 )
 
-// A crew works through keys at a bounded rate and concurrency.
-type crew struct {
+// A workerPool works through keys at a bounded rate and concurrency.
+type workerPool struct {
 	store   *hypercache.Store
 	workers int
-	pace    *rate.Limiter
-	*tally
+	limiter *rate.Limiter
+	*reporter
 	// failingSince is the Unix time, in nanoseconds, of the first call that
 	// found something down since the last that did not, or zero.
 	failingSince atomic.Int64
 }
 
-func (k *Keeper) newCrew(perSecond int, report func(Progress)) *crew {
-	return &crew{
+func (k *Keeper) newWorkerPool(perSecond int, report func(Progress)) *workerPool {
+	return &workerPool{
 		store:   k.store,
 		workers: k.opts.Concurrency,
 		// Timers are coarser than the gap between keys, so keys go in batches.
-		pace:  rate.NewLimiter(rate.Limit(perSecond), 1+perSecond/50),
-		tally: newTally(report),
+		limiter:  rate.NewLimiter(rate.Limit(perSecond), 1+perSecond/50),
+		reporter: newReporter(report),
 	}
 }
 
-// each does work for every item and tallies the outcomes. Once ctx has ended,
+// each does work for every item and adds up the outcomes. Once ctx has ended,
 // failures are not the keys' own and are left out; finished counts the leading
 // items that were all dealt with.
-func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) outcome) (finished int) {
+func each[T any](ctx context.Context, p *workerPool, items iter.Seq[T], work func(T) outcome) (finished int) {
 	type numbered struct {
 		n    int
 		item T
 	}
-	queue := make(chan numbered, c.workers)
-	firstDropped := make([]int, c.workers)
+	queue := make(chan numbered, p.workers)
+	firstDropped := make([]int, p.workers)
 	var wg sync.WaitGroup
-	for w := range c.workers {
+	for w := range p.workers {
 		firstDropped[w] = -1
 		wg.Go(func() {
 			for next := range queue {
 				if ctx.Err() == nil {
 					if o := work(next.item); o.Failed == 0 || ctx.Err() == nil {
 						o.Done = 1
-						c.add(o)
+						p.add(o)
 						continue
 					}
 				}
@@ -76,7 +76,7 @@ func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) o
 		// The rate is applied here, in order. Were the workers to race for it, later
 		// items would finish before earlier ones, and be done again on resuming.
 		// Limiter.Wait would give up before a deadline that it can see coming.
-		if wait := c.pace.Reserve().Delay(); ctx.Err() != nil || wait > 0 && !backoff.Sleep(ctx, wait) {
+		if wait := p.limiter.Reserve().Delay(); ctx.Err() != nil || wait > 0 && !backoff.Sleep(ctx, wait) {
 			break
 		}
 		queue <- numbered{finished, item}
@@ -93,36 +93,36 @@ func each[T any](ctx context.Context, c *crew, items iter.Seq[T], work func(T) o
 }
 
 // try calls fn, and again while it fails because of an outage that is young.
-func (c *crew) try(ctx context.Context, fn func() error) error {
+func (p *workerPool) try(ctx context.Context, fn func() error) error {
 	for {
 		err := fn()
 		if err == nil || errors.Is(err, hypercache.ErrNotFound) {
-			c.failingSince.Store(0)
+			p.failingSince.Store(0)
 			return err
 		}
-		if !errors.Is(err, errNotShared) && (isKeysOwn(err) || !c.sourceShutOut()) {
+		if !errors.Is(err, errNotStored) && (concernsOnlyKey(err) || !p.sourceBreakerTripped()) {
 			return err
 		}
-		c.failingSince.CompareAndSwap(0, time.Now().UnixNano())
-		if c.gaveUp() || !backoff.Sleep(ctx, retryEvery) {
+		p.failingSince.CompareAndSwap(0, time.Now().UnixNano())
+		if p.gaveUp() || !backoff.Sleep(ctx, retryEvery) {
 			return err
 		}
 	}
 }
 
 // gaveUp reports whether an outage has lasted too long to wait for.
-func (c *crew) gaveUp() bool {
-	since := c.failingSince.Load()
-	return since != 0 && time.Since(time.Unix(0, since)) > outagePatience
+func (p *workerPool) gaveUp() bool {
+	since := p.failingSince.Load()
+	return since != 0 && time.Since(time.Unix(0, since)) > maxOutageWait
 }
 
-// isKeysOwn reports whether err says nothing about other keys.
-func isKeysOwn(err error) bool {
+// concernsOnlyKey reports whether err says nothing about other keys.
+func concernsOnlyKey(err error) bool {
 	return errors.Is(err, hypercache.ErrInvalidDocument) || notThisKind(err)
 }
 
-func (c *crew) sourceShutOut() bool {
-	for _, d := range c.store.Dependencies() {
+func (p *workerPool) sourceBreakerTripped() bool {
+	for _, d := range p.store.Dependencies() {
 		if d.Name == "source" {
 			return d.Breaker != "closed"
 		}
@@ -130,20 +130,20 @@ func (c *crew) sourceShutOut() bool {
 	return false
 }
 
-var errNotShared = errors.New("fetched, but not stored")
+var errNotStored = errors.New("fetched, but not stored")
 
 // write is try for a write. The cache carries on without a tier that is down,
 // which suits a reader; but filling the tiers is what bulk work is for.
-func (c *crew) write(ctx context.Context, key string, fn func(context.Context, string) (hypercache.Outcome, error)) (out hypercache.Outcome, err error) {
-	err = c.try(ctx, func() error {
+func (p *workerPool) write(ctx context.Context, key string, fn func(context.Context, string) (hypercache.Outcome, error)) (out hypercache.Outcome, err error) {
+	err = p.try(ctx, func() error {
 		attempt, err := fn(ctx, key)
 		out = hypercache.Outcome{ETag: attempt.ETag, Changed: attempt.Changed || out.Changed}
 		if err != nil {
 			return err
 		}
-		for _, d := range c.store.Dependencies() {
+		for _, d := range p.store.Dependencies() {
 			if d.Err != nil && (d.Name == "redis" || d.Name == "s3") {
-				return fmt.Errorf("%w: %s: %w", errNotShared, d.Name, d.Err)
+				return fmt.Errorf("%w: %s: %w", errNotStored, d.Name, d.Err)
 			}
 		}
 		return nil
