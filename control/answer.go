@@ -16,7 +16,7 @@ import (
 	"github.com/configshield/configshield/upkeep"
 )
 
-// retryAfter is in seconds. It outlasts the rest of an open breaker.
+// retryAfter is in seconds. It outlasts an open breaker.
 const retryAfter = "2"
 
 // A refusal is an error that is ready to be sent.
@@ -59,9 +59,6 @@ func explain(err error) *refusal {
 
 func refuse(w http.ResponseWriter, err error) {
 	r := explain(err)
-	if r.status == http.StatusServiceUnavailable {
-		w.Header().Set("Retry-After", retryAfter)
-	}
 	reply.Error(w, r.status, r.code, r.detail)
 }
 
@@ -72,6 +69,9 @@ func answer[T any](w http.ResponseWriter, status int, v T) error {
 		return err
 	}
 	w.Header().Set("Content-Type", "application/json")
+	if status == http.StatusServiceUnavailable {
+		w.Header().Set("Retry-After", retryAfter)
+	}
 	w.WriteHeader(status)
 	_, _ = w.Write(append(body, '\n')) // the caller has left
 	return nil

@@ -96,13 +96,8 @@ func outboxFaults(outbox purge.Summary) (faults []wire.Fault) {
 	add := func(format string, args ...any) {
 		faults = append(faults, wire.Fault{Part: "purge", Detail: fmt.Sprintf(format, args...)})
 	}
-	switch {
-	case outbox.Problem != "":
+	if outbox.Problem != "" {
 		add("Purges are held up: %s.", strings.TrimSuffix(outbox.Problem, "."))
-	case outbox.TokenRefused:
-		add("Cloudflare refused the API token, and purges wait until it is mended.")
-	case outbox.Stuck > 0:
-		add("Cloudflare keeps refusing some tags or URLs: %d.", outbox.Stuck)
 	}
 	if oldest := time.Duration(outbox.OldestSeconds) * time.Second; oldest > maxHealthyPurgeAge {
 		add("The oldest purge in the outbox, of %d, has waited %s. The CDN may be serving old documents.", outbox.Depth, oldest)
@@ -128,7 +123,6 @@ func jobFaults(jobs []upkeep.JobStatus) (faults []wire.Fault) {
 func (h *Handler) ready(w http.ResponseWriter, _ *http.Request, _ []string) error {
 	readiness := h.readiness()
 	if !readiness.Ready {
-		w.Header().Set("Retry-After", retryAfter)
 		return answer(w, http.StatusServiceUnavailable, readiness)
 	}
 	return answer(w, http.StatusOK, readiness)

@@ -23,22 +23,13 @@ var (
 	errStopping = errors.New("the shield was reloaded or stopped")
 )
 
-// A job works until it is done or ctx is, and reports as it goes.
-type job func(ctx context.Context, report func(upkeep.Progress)) (upkeep.Counts, error)
-
-func bind[Request any](run func(context.Context, Request, func(upkeep.Progress)) (upkeep.Counts, error), req Request) job {
-	return func(ctx context.Context, report func(upkeep.Progress)) (upkeep.Counts, error) {
-		return run(ctx, req, report)
-	}
-}
-
 func (h *Handler) warm(w http.ResponseWriter, r *http.Request, _ []string) error {
 	req, err := readArguments[upkeep.WarmRequest](w, r)
 	if err = errors.Join(err, h.checkScope(req.Document), checkList("keys", req.Keys)); err != nil {
 		return err
 	}
 	req.KeyFor = h.keyFor(req.Document)
-	return h.stream(w, r, nil, bind(h.opts.Upkeep.Warm, req))
+	return stream(h, w, r, nil, h.opts.Upkeep.Warm, req)
 }
 
 func (h *Handler) verify(w http.ResponseWriter, r *http.Request, _ []string) error {
@@ -47,7 +38,7 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, _ []string) err
 		return err
 	}
 	req.KeyFor = h.keyFor(req.Document)
-	return h.stream(w, r, nil, bind(h.opts.Upkeep.Verify, req))
+	return stream(h, w, r, nil, h.opts.Upkeep.Verify, req)
 }
 
 // keyFor lets a token stand for its team's flag documents, in a job on one kind
@@ -84,7 +75,7 @@ func (h *Handler) cleanup(w http.ResponseWriter, r *http.Request, _ []string) er
 	if err != nil {
 		return err
 	}
-	return h.stream(w, r, nil, bind(h.opts.Upkeep.Cleanup, req))
+	return stream(h, w, r, nil, h.opts.Upkeep.Cleanup, req)
 }
 
 // evict is over at once, so its stream is the one final line.
@@ -109,7 +100,9 @@ func checkList(name string, list []string) error {
 
 // stream runs a job for as long as its client listens, and sends each event as
 // a line of JSON. The status waits for the first, so that a job can be refused.
-func (h *Handler) stream(w http.ResponseWriter, r *http.Request, version *hypercache.Versions, run job) error {
+func stream[Request any](h *Handler, w http.ResponseWriter, r *http.Request, version *hypercache.Versions,
+	job func(context.Context, Request, func(upkeep.Progress)) (upkeep.Counts, error), req Request,
+) error {
 	if h.opts.Upkeep == nil {
 		return errNoUpkeep
 	}
@@ -129,7 +122,7 @@ func (h *Handler) stream(w http.ResponseWriter, r *http.Request, version *hyperc
 	}()
 
 	conn, encoder := http.NewResponseController(w), json.NewEncoder(w)
-	var begun, ended bool
+	var begun bool
 	report := func(p upkeep.Progress) {
 		line := wire.Line{Progress: p}
 		if !begun || p.Final {
@@ -145,7 +138,7 @@ func (h *Handler) stream(w http.ResponseWriter, r *http.Request, version *hyperc
 			w.Header().Set("Cache-Control", "no-store, no-transform")
 			w.WriteHeader(http.StatusOK)
 		}
-		begun, ended = true, p.Final
+		begun = true
 		if err := errors.Join(encoder.Encode(line), flush(conn)); err != nil {
 			cancel(err)
 		}
@@ -154,15 +147,13 @@ func (h *Handler) stream(w http.ResponseWriter, r *http.Request, version *hyperc
 	if version != nil {
 		report(upkeep.Progress{}) // the step is taken, whatever becomes of the job
 	}
-	counts, err := run(ctx, report)
-	switch {
-	case ended:
-	case !begun && err != nil:
+	// A job sends its own final line, unless it refuses the request.
+	_, err := job(ctx, req, report)
+	if !begun {
 		return err
-	case err != nil:
-		report(upkeep.Progress{Counts: counts, Final: true, Error: err.Error()})
-	default:
-		report(upkeep.Progress{Counts: counts, Final: true})
+	}
+	if errors.Is(err, upkeep.ErrInvalidRequest) {
+		report(upkeep.Progress{Final: true, Error: err.Error()})
 	}
 	return nil
 }

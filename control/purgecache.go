@@ -85,9 +85,6 @@ func (h *Handler) purgeCache(w http.ResponseWriter, r *http.Request, _ []string)
 	}
 	if err != nil {
 		why := explain(err)
-		if why.status == http.StatusServiceUnavailable {
-			w.Header().Set("Retry-After", retryAfter)
-		}
 		return answer(w, why.status, purgeReply{Errors: []purgeNote{{why.status, why.detail}}, Messages: notes})
 	}
 	var id [16]byte

@@ -85,7 +85,7 @@ func (h *Handler) answerStep(w http.ResponseWriter, r *http.Request, versions hy
 		return answer(w, http.StatusOK, versions)
 	}
 	scope := versions.Open.Scope
-	return h.stream(w, r, &versions, bind(h.opts.Upkeep.Warm, upkeep.WarmRequest{Document: scope.Document, Keys: scope.Keys, KeyFor: h.keyFor(scope.Document)}))
+	return stream(h, w, r, &versions, h.opts.Upkeep.Warm, upkeep.WarmRequest{Document: scope.Document, Keys: scope.Keys, KeyFor: h.keyFor(scope.Document)})
 }
 
 func (h *Handler) complete(w http.ResponseWriter, r *http.Request, _ []string) error {

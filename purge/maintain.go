@@ -1,8 +1,10 @@
 package purge
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 )
@@ -25,13 +27,13 @@ func (o *Outbox) maintainJournals(ctx context.Context) {
 		err := o.removeFinished(ctx)
 		short, peekErr := o.watchBacklog(ctx)
 		if short || time.Since(renewed) >= renewEvery {
-			renewErr := errors.Join(o.renew(ctx, o.heldNow()), o.replaceRefused(ctx))
+			renewErr := errors.Join(o.renew(ctx), o.replaceRefused(ctx))
 			if renewErr == nil {
 				renewed = time.Now()
 			}
-			err = firstError(err, renewErr)
+			err = cmp.Or(err, renewErr)
 		}
-		err = firstError(err, peekErr, o.adopt(ctx), o.makeRoom(ctx))
+		err = cmp.Or(err, peekErr, o.adopt(ctx), o.makeRoom(ctx))
 		if ctx.Err() != nil {
 			return
 		}
@@ -46,19 +48,10 @@ func (o *Outbox) maintainJournals(ctx context.Context) {
 	}
 }
 
-func firstError(errs ...error) error {
-	for _, err := range errs {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 func (o *Outbox) heldNow() []*entry {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.held(func(*entry) bool { return true })
+	return slices.Collect(maps.Keys(o.entries))
 }
 
 // idsIn returns the ids of those entries that are in j.
@@ -84,9 +77,7 @@ func (o *Outbox) removeFinished(ctx context.Context) (err error) {
 		if removeErr := j.remove(ctx, ids); removeErr != nil {
 			err = removeErr
 			o.mu.Lock()
-			for _, e := range byID {
-				o.finished = append(o.finished, e)
-			}
+			o.finished = slices.AppendSeq(o.finished, maps.Values(byID))
 			o.mu.Unlock()
 		}
 	}
@@ -109,9 +100,10 @@ func (o *Outbox) watchBacklog(ctx context.Context) (short bool, err error) {
 
 // renew keeps others from adopting entries, and stores anew those that a
 // flush, a restart or a failover took from the journal.
-func (o *Outbox) renew(ctx context.Context, entries []*entry) (err error) {
+func (o *Outbox) renew(ctx context.Context) (err error) {
+	entries := o.heldNow()
 	for _, j := range o.journals {
-		err = firstError(err, o.renewIn(ctx, j, entries))
+		err = cmp.Or(err, o.renewIn(ctx, j, entries))
 	}
 	return err
 }
@@ -140,13 +132,13 @@ func (o *Outbox) renewIn(ctx context.Context, j journal, entries []*entry) error
 func (o *Outbox) adopt(ctx context.Context) (err error) {
 	for _, j := range o.journals {
 		found, adoptErr := j.adopt(ctx)
-		err = firstError(err, adoptErr)
+		err = cmp.Or(err, adoptErr)
 		if len(found) == 0 {
 			continue
 		}
 		// After an outage of Redis, a node's own records look abandoned too.
 		o.mu.Lock()
-		own := append(o.held(func(*entry) bool { return true }), o.finished...)
+		own := slices.AppendSeq(slices.Clone(o.finished), maps.Keys(o.entries))
 		o.mu.Unlock()
 		_, known := o.idsIn(j, own)
 		found = slices.DeleteFunc(found, func(s stored) bool { return known[s.id] != nil })
@@ -210,7 +202,7 @@ func (o *Outbox) handOver(ctx context.Context) {
 	for _, j := range o.journals {
 		err := o.renewIn(ctx, j, entries)
 		ids, byID := o.idsIn(j, entries)
-		if err = firstError(err, j.release(ctx, ids)); err == nil {
+		if err = cmp.Or(err, j.release(ctx, ids)); err == nil {
 			continue
 		}
 		// Redis may come back empty, and then this was the only copy.

@@ -3,6 +3,7 @@ package purge
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 )
@@ -92,7 +93,7 @@ type report struct {
 	shared       backlog
 	outage       *failure // of the API as a whole
 	outageLogged bool
-	logged       map[cause]time.Time
+	logged       [refused + 1]time.Time // by cause
 	journalErr   error
 }
 
@@ -104,6 +105,7 @@ func (r *report) remember(e *entry) {
 }
 
 // relogAfter spaces the log lines about a kind of failure that comes and goes.
+// A throttled logger would not do: a recovery is logged only if its failure was.
 const relogAfter = 10 * time.Minute
 
 // noteCall counts a call, and logs when the API starts or stops failing.
@@ -128,11 +130,8 @@ func (o *Outbox) noteCall(targets int, f *failure) {
 	if r.outage = f; f.cause == refused {
 		r.outage = nil // The API works; the queue finds the target at fault.
 	}
-	if last, ok := r.logged[f.cause]; known || ok && time.Since(last) < relogAfter {
+	if known || time.Since(r.logged[f.cause]) < relogAfter {
 		return
-	}
-	if r.logged == nil {
-		r.logged = make(map[cause]time.Time)
 	}
 	r.logged[f.cause], r.outageLogged = time.Now(), r.outage != nil
 	logAt := o.log.Warn
@@ -212,8 +211,7 @@ func (o *Outbox) Status(ctx context.Context) Status {
 	if s.Summary = o.summary(shared); err != nil && s.Problem == "" {
 		s.Problem = "the purges of other nodes cannot be read: " + err.Error()
 	}
-	entries := o.held(func(*entry) bool { return true })
-	slices.SortFunc(entries, byAge)
+	entries := slices.SortedFunc(maps.Keys(o.entries), byAge)
 	for _, e := range entries[:min(len(entries), maxListed)] {
 		s.Pending = append(s.Pending, o.describe(e))
 	}

@@ -40,7 +40,7 @@ func keyHash(t target) uint64 {
 
 // workFromCursor works on a share of the keys, from the cursor on, and moves the cursor.
 // With a positive limit it ends once about that many have been written.
-func (r *run) workFromCursor(ctx context.Context, keys func(context.Context) iter.Seq[target], share float64, limit int, work func(target) outcome) error {
+func (r *run) workFromCursor(ctx context.Context, keys func(context.Context) iter.Seq[target], share float64, limit int, work keyWork) error {
 	at := *r.cursor.Load()
 	for first := true; first || at.Left > 0; first = false {
 		page, total := nextPage(keys(ctx), at.From)
@@ -62,7 +62,7 @@ func (r *run) workFromCursor(ctx context.Context, keys func(context.Context) ite
 					return nil
 				}
 			}
-			if done := each(ctx, r.workerPool, slices.Values(page[:step]), func(p hashedTarget) outcome { return work(p.target) }); done > 0 {
+			if done := each(ctx, r.workerPool, slices.Values(page[:step]), func(p hashedTarget) outcome { return work.listed(p.target) }); done > 0 {
 				at = cursor{From: page[done-1].hash + 1, Left: at.Left - done}
 				r.cursor.Store(new(at))
 			}

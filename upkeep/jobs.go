@@ -51,7 +51,7 @@ func (k *Keeper) jobs() []job {
 func (k *Keeper) verifyShare(ctx context.Context, r *run, c *hypercache.Collection) error {
 	v := verifier{workerPool: r.workerPool, grace: k.opts.Grace, fix: true, load: k.shared}
 	w := walk{Keeper: k, kinds: []*hypercache.Collection{c}, everywhere: true, failed: r.add}
-	return r.workFromCursor(ctx, w.all, k.opts.VerifySample, 0, func(t target) outcome { return v.verifyListed(ctx, t) })
+	return r.workFromCursor(ctx, w.all, k.opts.VerifySample, 0, func(t target) (outcome, error) { return v.verify(ctx, t) })
 }
 
 // refreshExpiring renews the keys that expire soonest. A renewed key leaves the
@@ -65,6 +65,7 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 	if err != nil {
 		return fmt.Errorf("reading the set of expiries: %w", err)
 	}
+	renew := keyWork(func(t target) (outcome, error) { return warmed(r.write(ctx, t.key, t.Warm)) })
 	var stuck atomic.Int64
 	for step := range slices.Chunk(keys, stepSize) {
 		each(ctx, r.workerPool, slices.Values(step), func(tierKey string) outcome {
@@ -73,11 +74,11 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 				stuck.Add(1) // another node may know the kind
 				return outcome{}
 			}
-			out, err := r.write(ctx, key, c.Warm)
-			if err != nil && ctx.Err() == nil {
-				stuck.Add(1)
+			o := renew.listed(target{c, key})
+			if ctx.Err() == nil {
+				stuck.Add(int64(o.Failed + o.Skipped))
 			}
-			return warmed(target{c, key}, out, err)
+			return o
 		})
 		if r.gaveUp() {
 			return errOutage
@@ -96,16 +97,15 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 // refreshByInspecting is the refresh where no Redis keeps a set of expiries.
 func (k *Keeper) refreshByInspecting(ctx context.Context, r *run) error {
 	w := walk{Keeper: k, failed: r.add}
-	return r.workFromCursor(ctx, w.known, 1, k.opts.RefreshLimit, func(t target) outcome {
+	return r.workFromCursor(ctx, w.known, 1, k.opts.RefreshLimit, func(t target) (outcome, error) {
 		copies, _ := t.Inspect(ctx, t.key) // the key is valid, having been resolved
 		if !t.Renewable() || !slices.ContainsFunc(copies, func(c hypercache.Copy) bool {
 			return c.State == "document" && c.TimeLeft > 0 && c.TimeLeft < k.opts.RefreshThreshold
 		}) {
-			return outcome{}
+			return outcome{}, nil
 		}
 		// Warm would renew memory alone if nothing has changed.
-		out, err := r.write(ctx, t.key, t.Repair)
-		return warmed(t, out, err)
+		return warmed(r.write(ctx, t.key, t.Repair))
 	})
 }
 

@@ -54,11 +54,14 @@ type walk struct {
 	// everywhere adds the keys that the tiers know even where the source has a
 	// list, which finds documents that the source has dropped.
 	everywhere bool
-	failed     func(outcome)
+	// skip, if set, leaves keys out.
+	skip   func(target) bool
+	failed func(outcome)
 }
 
 func (w walk) all(ctx context.Context) iter.Seq[target] {
-	return func(yield func(target) bool) {
+	return func(take func(target) bool) {
+		yield := func(t target) bool { return w.skip != nil && w.skip(t) || take(t) }
 		seen := seenSet{seed: maphash.MakeSeed(), hashes: map[uint64]struct{}{}}
 		var fromTiers []*hypercache.Collection
 		for _, c := range w.kinds {
@@ -85,17 +88,6 @@ func (w walk) all(ctx context.Context) iter.Seq[target] {
 			}
 		}
 	}
-}
-
-// count returns how many keys the walk has, leaving failures for the walk itself.
-func (w walk) count(ctx context.Context, include func(target) bool) (n int) {
-	w.failed = func(outcome) {}
-	for t := range w.all(ctx) {
-		if include == nil || include(t) {
-			n++
-		}
-	}
-	return n
 }
 
 // listed yields the keys that the source lists for c, if it can.

@@ -2,7 +2,6 @@ package upkeep
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"strings"
 	"sync"
@@ -147,12 +146,12 @@ func failure(document, key, tier string, err error) outcome {
 	return outcome{Counts{Failed: 1}, []Finding{{Problem: Failed, Document: document, Key: key, Tier: tier, Detail: detail}}}
 }
 
-// failureOf is failure for a key that came from a list, not from the operator.
-func failureOf(t target, err error) outcome {
-	if errors.Is(err, errors.ErrUnsupported) {
-		return outcome{Counts: Counts{Skipped: 1}}
+func sum(outcomes []outcome) (all outcome) {
+	for _, o := range outcomes {
+		all.add(o.Counts)
+		all.findings = append(all.findings, o.findings...)
 	}
-	return failure(t.Name(), t.key, "", err)
+	return all
 }
 
 // A reporter adds up outcomes and passes them on. It keeps no finding.

@@ -50,22 +50,14 @@ func (k *Keeper) Verify(ctx context.Context, req VerifyRequest, report func(Prog
 	}
 
 	v := verifier{workerPool: k.newWorkerPool(cmp.Or(req.Rate, k.opts.Rate), report), grace: grace, fix: req.Fix, load: req.Fix && k.shared}
+	work := func(t target) (outcome, error) { return v.verify(ctx, t) }
 	if len(req.Keys) > 0 {
-		v.add(outcome{Counts: Counts{Total: len(req.Keys)}})
-		each(ctx, v.workerPool, slices.Values(req.Keys), func(key string) outcome { return v.verifyNamed(ctx, kinds, key, req.KeyFor) })
-		return v.finish(ctx.Err())
+		return v.eachNamed(ctx, kinds, req.Keys, req.KeyFor, work, mergeVerified)
 	}
 	seed := maphash.MakeSeed()
-	sampled := func(t target) bool {
-		return req.Sample == 0 || float64(maphash.Comparable(seed, t)) <= req.Sample*math.MaxUint64
-	}
-	w := walk{Keeper: k, kinds: kinds, everywhere: true, failed: v.add}
-	v.add(outcome{Counts: Counts{Total: w.count(ctx, sampled)}})
-	sample := func(yield func(target) bool) {
-		w.all(ctx)(func(t target) bool { return !sampled(t) || yield(t) })
-	}
-	each(ctx, v.workerPool, sample, func(t target) outcome { return v.verifyListed(ctx, t) })
-	return v.finish(ctx.Err())
+	return v.eachListed(ctx, walk{Keeper: k, kinds: kinds, everywhere: true, skip: func(t target) bool {
+		return req.Sample != 0 && float64(maphash.Comparable(seed, t)) > req.Sample*math.MaxUint64
+	}}, work)
 }
 
 type verifier struct {
@@ -75,39 +67,10 @@ type verifier struct {
 	fix, load bool
 }
 
-func (v verifier) verifyListed(ctx context.Context, t target) outcome {
-	o, err := v.verify(ctx, t)
-	if err != nil {
-		return failureOf(t, err)
-	}
-	return o
-}
-
-// verifyNamed verifies one key for each kind that can have it.
-func (v verifier) verifyNamed(ctx context.Context, kinds []*hypercache.Collection, key string, keyFor KeyFor) (all outcome) {
-	tried, uncached, unfit := 0, 0, hypercache.ErrInvalidKey
-	for _, kind := range kinds {
-		var o outcome
-		t, err := keyFor.target(ctx, kind, key)
-		if err == nil {
-			o, err = v.verify(ctx, t)
-		}
-		if notThisKind(err) {
-			unfit = err
-			continue
-		} else if err != nil {
-			o = failure(kind.Name(), t.key, "", err)
-		}
-		tried, uncached, o.Uncached = tried+1, uncached+o.Uncached, 0
-		all.add(o.Counts)
-		all.findings = append(all.findings, o.findings...)
-	}
-	if tried == 0 {
-		return failure("", key, "", unfit)
-	}
-	if uncached == tried {
-		all.Uncached = 1
-	}
+// mergeVerified counts a name as uncached only if no kind has it.
+func mergeVerified(_, _ string, byKind []outcome) outcome {
+	all := sum(byKind)
+	all.Uncached /= len(byKind)
 	return all
 }
 

@@ -3,7 +3,6 @@ package upkeep
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -47,18 +46,11 @@ func (k *Keeper) Warm(ctx context.Context, req WarmRequest, report func(Progress
 	}
 
 	p := k.newWorkerPool(cmp.Or(req.Rate, k.opts.Rate), report)
+	work := func(t target) (outcome, error) { return warmed(p.warm(ctx, t, req.InvalidateFirst)) }
 	if len(req.Keys) > 0 {
-		p.add(outcome{Counts: Counts{Total: len(req.Keys)}})
-		each(ctx, p, slices.Values(req.Keys), func(key string) outcome { return p.warmNamed(ctx, kinds, key, req) })
-		return p.finish(ctx.Err())
+		return p.eachNamed(ctx, kinds, req.Keys, req.KeyFor, work, mergeWarmed)
 	}
-	w := walk{Keeper: k, kinds: kinds, everywhere: req.InvalidateFirst, failed: p.add}
-	p.add(outcome{Counts: Counts{Total: w.count(ctx, nil)}})
-	each(ctx, p, w.all(ctx), func(t target) outcome {
-		out, err := p.warm(ctx, t, req.InvalidateFirst)
-		return warmed(t, out, err)
-	})
-	return p.finish(ctx.Err())
+	return p.eachListed(ctx, walk{Keeper: k, kinds: kinds, everywhere: req.InvalidateFirst}, work)
 }
 
 var errNegativeRate = fmt.Errorf("%w: the rate cannot be negative", ErrInvalidRequest)
@@ -82,55 +74,27 @@ func (p *workerPool) warm(ctx context.Context, t target, invalidate bool) (hyper
 	return p.write(ctx, t.key, t.Repair)
 }
 
-// warmed returns the outcome of a write to t.
-func warmed(t target, out hypercache.Outcome, err error) outcome {
+// warmed counts a write.
+func warmed(out hypercache.Outcome, err error) (outcome, error) {
 	switch {
 	case err != nil:
-		return failureOf(t, err)
+		return outcome{}, err
 	case out.ETag == "":
-		return outcome{Counts: Counts{Missing: 1}}
+		return outcome{Counts: Counts{Missing: 1}}, nil
 	case out.Changed:
-		return outcome{Counts: Counts{Warmed: 1, Changed: 1}}
+		return outcome{Counts: Counts{Warmed: 1, Changed: 1}}, nil
 	default:
-		return outcome{Counts: Counts{Warmed: 1}}
+		return outcome{Counts: Counts{Warmed: 1}}, nil
 	}
 }
 
-// warmNamed warms one key for several kinds, and counts it once.
-func (p *workerPool) warmNamed(ctx context.Context, kinds []*hypercache.Collection, key string, req WarmRequest) (all outcome) {
-	var document string
-	if len(kinds) == 1 {
-		document = kinds[0].Name()
-	}
-	unfit := hypercache.ErrInvalidKey
-	tried := false
-	for _, kind := range kinds {
-		var out hypercache.Outcome
-		t, err := req.KeyFor.target(ctx, kind, key)
-		if err == nil {
-			out, err = p.warm(ctx, t, req.InvalidateFirst)
-		}
-		if notThisKind(err) {
-			unfit = err
-			continue
-		}
-		tried = true
-		o := warmed(t, out, err)
-		all.Failed, all.Warmed, all.Changed = max(all.Failed, o.Failed), max(all.Warmed, o.Warmed), max(all.Changed, o.Changed)
-		all.findings = append(all.findings, o.findings...)
-	}
-	switch {
-	case !tried:
-		return failure(document, key, "", unfit)
+// mergeWarmed counts a name once, however many kinds have it.
+func mergeWarmed(document, name string, byKind []outcome) outcome {
+	switch all := sum(byKind); {
 	case all.Failed > 0:
-		all.Warmed, all.Changed = 0, 0
-	case all.Warmed == 0:
-		return outcome{Counts{Missing: 1}, []Finding{{Problem: Missing, Document: document, Key: key, Detail: "no such document"}}}
+		return outcome{Counts{Failed: 1}, all.findings}
+	case all.Warmed > 0:
+		return outcome{Counts: Counts{Warmed: 1, Changed: min(all.Changed, 1)}}
 	}
-	return all
-}
-
-// notThisKind reports whether err says that a kind cannot have the key at all.
-func notThisKind(err error) bool {
-	return errors.Is(err, hypercache.ErrInvalidKey) || errors.Is(err, errors.ErrUnsupported)
+	return outcome{Counts{Missing: 1}, []Finding{{Problem: Missing, Document: document, Key: name, Detail: "no such document"}}}
 }

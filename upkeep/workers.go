@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -53,10 +55,10 @@ func each[T any](ctx context.Context, p *workerPool, items iter.Seq[T], work fun
 		item T
 	}
 	queue := make(chan numbered, p.workers)
-	firstDropped := make([]int, p.workers)
+	var mu sync.Mutex
+	firstDropped := math.MaxInt
 	var wg sync.WaitGroup
-	for w := range p.workers {
-		firstDropped[w] = -1
+	for range p.workers {
 		wg.Go(func() {
 			for next := range queue {
 				if ctx.Err() == nil {
@@ -66,9 +68,9 @@ func each[T any](ctx context.Context, p *workerPool, items iter.Seq[T], work fun
 						continue
 					}
 				}
-				if firstDropped[w] < 0 {
-					firstDropped[w] = next.n
-				}
+				mu.Lock()
+				firstDropped = min(firstDropped, next.n)
+				mu.Unlock()
 			}
 		})
 	}
@@ -84,12 +86,75 @@ func each[T any](ctx context.Context, p *workerPool, items iter.Seq[T], work fun
 	}
 	close(queue)
 	wg.Wait()
-	for _, n := range firstDropped {
-		if n >= 0 {
-			finished = min(finished, n)
-		}
+	return min(finished, firstDropped)
+}
+
+// A keyWork is what a request or a job does for one key of one kind.
+type keyWork func(target) (outcome, error)
+
+// listed does the work for a key that came from a list, not from the operator.
+func (work keyWork) listed(t target) outcome {
+	o, err := work(t)
+	switch {
+	case errors.Is(err, errors.ErrUnsupported):
+		return outcome{Counts: Counts{Skipped: 1}}
+	case err != nil:
+		return failure(t.Name(), t.key, "", err)
 	}
-	return finished
+	return o
+}
+
+// eachListed counts the keys of a walk, works on them, and ends the request.
+func (p *workerPool) eachListed(ctx context.Context, w walk, work keyWork) (Counts, error) {
+	var total outcome
+	w.failed = func(outcome) {} // the second pass reports them
+	for range w.all(ctx) {
+		total.Total++
+	}
+	p.add(total)
+	w.failed = p.add
+	each(ctx, p, w.all(ctx), work.listed)
+	return p.finish(ctx.Err())
+}
+
+// eachNamed works on each of an operator's names for every kind that can have it,
+// and ends the request. merge makes one outcome of those of a name's kinds.
+func (p *workerPool) eachNamed(ctx context.Context, kinds []*hypercache.Collection, names []string, keyFor KeyFor,
+	work keyWork, merge func(document, name string, byKind []outcome) outcome,
+) (Counts, error) {
+	var document string
+	if len(kinds) == 1 {
+		document = kinds[0].Name()
+	}
+	p.add(outcome{Counts: Counts{Total: len(names)}})
+	each(ctx, p, slices.Values(names), func(name string) outcome {
+		var byKind []outcome
+		unfit := hypercache.ErrInvalidKey
+		for _, kind := range kinds {
+			var o outcome
+			t, err := keyFor.target(ctx, kind, name)
+			if err == nil {
+				o, err = work(t)
+			}
+			if notThisKind(err) {
+				unfit = err
+				continue
+			} else if err != nil {
+				o = failure(kind.Name(), t.key, "", err)
+			}
+			byKind = append(byKind, o)
+		}
+		if byKind == nil {
+			return failure(document, name, "", unfit)
+		}
+		return merge(document, name, byKind)
+	})
+	return p.finish(ctx.Err())
+}
+
+// notThisKind reports whether err says that a kind cannot have the key at all.
+func notThisKind(err error) bool {
+	return errors.Is(err, hypercache.ErrInvalidKey) || errors.Is(err, errors.ErrUnsupported)
 }
 
 // try calls fn, and again while it fails because of an outage that is young.

@@ -34,7 +34,9 @@ func Mount(cmd *cobra.Command, send Send) {
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 	cmd.AddCommand(
 		c.publish(), c.refresh(), c.clear(), c.inspect(),
-		c.status(), c.page(), c.purges(), c.doctor(),
+		view(c, "status", "Shows whether documents are fresh, and what is broken", "stats", describeStats),
+		view(c, "purges", "Shows the CDN purges that wait, and those last sent", "purges", describePurges),
+		c.page(), c.doctor(),
 		c.warm(), c.verify(), c.cleanup(), c.evict(), c.version(),
 	)
 }

@@ -83,12 +83,10 @@ func keysFromLog(cmd *cobra.Command, file string, top int) ([]string, error) {
 		file = "standard input"
 	}
 	keys, err := upkeep.KeysFromLog(in, top)
-	switch {
-	case len(keys) == 0 && err != nil:
+	if len(keys) == 0 {
 		return nil, fmt.Errorf("%s: %w", file, err)
-	case len(keys) == 0:
-		return nil, fmt.Errorf("%s holds no request for a team's document; is it a Caddy access log?", file)
-	case err != nil:
+	}
+	if err != nil {
 		cmd.PrintErrf("Warning: %s: %v. Taking the %s found before that.\n", file, err, count(len(keys), "token"))
 	}
 	return keys, nil

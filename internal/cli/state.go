@@ -16,13 +16,12 @@ import (
 // shortList is how many rows of a list the status shows.
 const shortList = 5
 
-func (c *client) status() *cobra.Command {
+// view returns a command that only prints a reply.
+func view[T any](c *client, use, short, path string, describe func(*printer, T)) *cobra.Command {
 	return &cobra.Command{
-		Use:   "status",
-		Short: "Shows whether documents are fresh, and what is broken",
-		Args:  cobra.NoArgs,
+		Use: use, Short: short, Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			_, err := show(cmd, c, get("stats"), describeStats)
+			_, err := show(cmd, c, get(path), describe)
 			return err
 		},
 	}
@@ -107,18 +106,6 @@ func outboxSentence(s purge.Summary) string {
 		text = fmt.Sprintf("%s unfinished, the oldest %s", number(s.Depth), span(s.OldestSeconds))
 	}
 	return fmt.Sprintf("%s; %s to Cloudflare, %s failed", text, count(s.Counters.Calls, "call"), number(s.Counters.Failures))
-}
-
-func (c *client) purges() *cobra.Command {
-	return &cobra.Command{
-		Use:   "purges",
-		Short: "Shows the CDN purges that wait, and those last sent",
-		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			_, err := show(cmd, c, get("purges"), describePurges)
-			return err
-		},
-	}
 }
 
 func describePurges(out *printer, p wire.Purges) {

@@ -79,11 +79,6 @@ func Run(ctx context.Context, checks ...Check) []Finding {
 	return slices.Concat(results...)
 }
 
-// Healthy reports whether no finding is a failure.
-func Healthy(findings []Finding) bool {
-	return !slices.ContainsFunc(findings, func(f Finding) bool { return f.Status == Failed })
-}
-
 func failed(detail, mend string) Finding { return Finding{Status: Failed, Detail: detail, Mend: mend} }
 
 func warning(detail, mend string) Finding {

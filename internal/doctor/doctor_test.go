@@ -8,6 +8,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -32,7 +33,7 @@ func want(t *testing.T, check doctor.Check, status doctor.Status, words string) 
 	findings := doctor.Run(t.Context(), check)
 	text := fmt.Sprint(findings)
 	if len(findings) != 1 || findings[0].Status != status || !strings.Contains(text, words) || strings.Contains(text, secret) ||
-		(findings[0].Mend == "") != (status == doctor.OK) || doctor.Healthy(findings) == (status == doctor.Failed) {
+		(findings[0].Mend == "") != (status == doctor.OK) || slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Failed }) != (status == doctor.Failed) {
 		t.Errorf("got %s\nwant %s, with %q", text, status, words)
 	}
 }

@@ -77,6 +77,3 @@ func ProblemOf(err error) *Problem {
 		return unavailable
 	}
 }
-
-// ReadError sends [ProblemOf] err with no-store, and returns its status.
-func ReadError(w http.ResponseWriter, err error) int { return ProblemOf(err).Send(w) }

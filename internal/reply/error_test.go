@@ -41,7 +41,7 @@ func TestAFailedReadShowsNothingOfItsCause(t *testing.T) {
 		fmt.Errorf("%w: %w", hypercache.ErrUnavailable, hypercache.ErrMaybeGone): 503,
 	} {
 		w := httptest.NewRecorder()
-		ReadError(w, fmt.Errorf("db.internal: %w", err))
+		ProblemOf(fmt.Errorf("db.internal: %w", err)).Send(w)
 		if w.Code != want || strings.Contains(w.Body.String(), "db.internal") || (w.Header().Get("Retry-After") != "") != (want == 503) {
 			t.Errorf("%v gives %d %s with %v, want %d", err, w.Code, w.Body, w.Header(), want)
 		}
