@@ -33,6 +33,10 @@ func (k *Keeper) Cleanup(ctx context.Context, req CleanupRequest, report func(Pr
 	// A version that is retired stays so, whatever is bumped meanwhile.
 	versions := k.store.Versions(ctx)
 	retired := versions.Retired()
+	// With versions to remove, it is the listing that reports the outage.
+	if d := c.dependency("redis"); len(retired) == 0 && d.Err != nil {
+		c.add(failure("", "", d.Name, fmt.Errorf("reading the cache versions: %w", d.Err)))
+	}
 	for _, t := range k.tiers {
 		if len(retired) > 0 {
 			c.removeRetired(ctx, t, retired)

@@ -52,6 +52,14 @@ func TestCleanupRemovesOnlyRetiredVersionsUnderItsOwnPrefix(t *testing.T) {
 	}
 }
 
+func TestCleanupFailsIfRedisCannotSayWhichVersionsAreRetired(t *testing.T) {
+	s, server := from(newOrigin(1)).withNewRedis(t)
+	server.Kill()
+	if f := do(t, s.start(t).Cleanup, upkeep.CleanupRequest{}, upkeep.Counts{Failed: 1}); f[0].Tier != "redis" {
+		t.Fatal(f)
+	}
+}
+
 func TestCleanupRemovesRetiredVersionsFromDisk(t *testing.T) {
 	s := from(newOrigin(2)).withDisk(t.TempDir())
 	n := s.start(t)

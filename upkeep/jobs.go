@@ -65,7 +65,7 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 	if err != nil {
 		return fmt.Errorf("reading the set of expiries: %w", err)
 	}
-	renew := keyWork(func(t target) (outcome, error) { return warmed(r.write(ctx, t.key, t.Warm)) })
+	renew := keyWork(func(t target) (outcome, error) { return warmed(r.write(ctx, t, t.Warm)) })
 	var stuck atomic.Int64
 	for step := range slices.Chunk(keys, stepSize) {
 		each(ctx, r.workerPool, slices.Values(step), func(tierKey string) outcome {
@@ -105,7 +105,7 @@ func (k *Keeper) refreshByInspecting(ctx context.Context, r *run) error {
 			return outcome{}, nil
 		}
 		// Warm would renew memory alone if nothing has changed.
-		return warmed(r.write(ctx, t.key, t.Repair))
+		return warmed(r.write(ctx, t, t.Repair))
 	})
 }
 

@@ -149,7 +149,7 @@ func list(ctx context.Context, from hypercache.Lister, which string, yield func(
 		}
 		stalled.Reset(listStallTimeout)
 	}
-	return nil
+	return context.Cause(ctx) // a list that is cut off need not say so
 }
 
 type seenSet struct {

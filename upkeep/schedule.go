@@ -34,7 +34,7 @@ type Verdict string
 const (
 	// Succeeded means that the run did all of its work.
 	Succeeded Verdict = "success"
-	// Unfinished means that it met its time limit or a shutdown, and that the
+	// Unfinished means that it ended at its time limit or a shutdown, and that the
 	// next run goes on from there.
 	Unfinished Verdict = "unfinished"
 	// Faulty means that a key, or the run as a whole, failed.

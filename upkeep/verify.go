@@ -83,7 +83,7 @@ func (v verifier) verify(ctx context.Context, t target) (o outcome, err error) {
 		o.Uncached = 1
 		if v.load && t.HasSource() {
 			var out hypercache.Outcome
-			if out, err = v.write(ctx, t.key, t.Warm); out.ETag != "" {
+			if out, err = v.write(ctx, t, t.Warm); out.ETag != "" {
 				o.Warmed = 1
 			}
 		}
@@ -138,7 +138,7 @@ func (v verifier) expect(ctx context.Context, t target, copies []hypercache.Copy
 
 // repair marks as fixed only what it then finds to be so.
 func (v verifier) repair(ctx context.Context, t target, want expectation, o *outcome) {
-	out, err := v.write(ctx, t.key, t.Repair)
+	out, err := v.write(ctx, t, t.Repair)
 	var copies []hypercache.Copy
 	if err == nil {
 		copies, err = t.Inspect(ctx, t.key)
@@ -152,11 +152,19 @@ func (v verifier) repair(ctx context.Context, t target, want expectation, o *out
 		return
 	}
 	left := compare(t, copies, expectation{etag: out.ETag})
+	fixed := left.Differing == 0
 	for i, f := range o.findings {
-		o.findings[i].Fixed = f.Problem == Differs && !slices.ContainsFunc(left.findings, func(l Finding) bool { return l.Tier == f.Tier })
+		if f.Problem == Differs {
+			o.findings[i].Fixed = !slices.ContainsFunc(left.findings, func(l Finding) bool { return l.Tier == f.Tier })
+			fixed = fixed && o.findings[i].Fixed
+		}
 	}
-	if left.Differing == 0 {
+	if fixed {
 		o.Fixed = 1
+	}
+	if left.Failed > o.Failed {
+		o.Failed = 1
+		o.findings = append(o.findings, slices.DeleteFunc(left.findings, func(f Finding) bool { return f.Problem != Failed })...)
 	}
 }
 

@@ -1,10 +1,12 @@
 package upkeep_test
 
 import (
+	"context"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -92,6 +94,38 @@ func TestVerifyFailsForATierThatCannotBeRead(t *testing.T) {
 	if f := do(t, s.start(t).Verify, upkeep.VerifyRequest{Keys: []string{team(0)}}, upkeep.Counts{Done: 1, Total: 1, Failed: 1}); f[0].Tier != "redis" {
 		t.Fatal(f)
 	}
+}
+
+// A breakableTier fails every read once it is broken.
+type breakableTier struct {
+	hypercache.Tier
+	broken atomic.Bool
+}
+
+func (b *breakableTier) Get(ctx context.Context, key string) ([]byte, error) {
+	if b.broken.Load() {
+		return nil, errDown
+	}
+	return b.Tier.Get(ctx, key)
+}
+
+func TestFixDoesNotCountARepairThatItCannotCheck(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := newOrigin(1)
+		s := from(o).withDisk(t.TempDir())
+		disk := &breakableTier{Tier: s.cache.Disk}
+		s.cache.Disk = disk
+		n := s.start(t)
+		n.wantDoc(team(0), 1)
+		synctest.Wait()
+		o.set(team(0), body(2))
+		o.take()
+		o.fail = func(key string) error {
+			disk.broken.Store(o.fetches[key] > 1) // the first is the comparison's
+			return nil
+		}
+		do(t, n.Verify, upkeep.VerifyRequest{Grace: noGrace, Fix: true}, upkeep.Counts{Done: 1, Total: 1, Differing: 1, Failed: 1})
+	})
 }
 
 func TestVerifyTakesTheSampleThatWasAskedFor(t *testing.T) {

@@ -58,9 +58,9 @@ var errNegativeRate = fmt.Errorf("%w: the rate cannot be negative", ErrInvalidRe
 func (p *workerPool) warm(ctx context.Context, t target, invalidate bool) (hypercache.Outcome, error) {
 	switch {
 	case !t.HasSource():
-		return p.write(ctx, t.key, t.Repair)
+		return p.write(ctx, t, t.Repair)
 	case !invalidate:
-		return p.write(ctx, t.key, t.Warm)
+		return p.write(ctx, t, t.Warm)
 	}
 	// Clear would lose the document if the source then failed, and Refresh
 	// would believe a source that answers 404 for everybody.
@@ -69,9 +69,9 @@ func (p *workerPool) warm(ctx context.Context, t target, invalidate bool) (hyper
 		return hypercache.Outcome{}, err
 	}
 	if newest(copies).Standing {
-		return p.write(ctx, t.key, t.Notify)
+		return p.write(ctx, t, t.Notify)
 	}
-	return p.write(ctx, t.key, t.Repair)
+	return p.write(ctx, t, t.Repair)
 }
 
 // warmed counts a write.

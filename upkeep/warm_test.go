@@ -3,6 +3,7 @@ package upkeep_test
 import (
 	"context"
 	"errors"
+	"iter"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -130,6 +131,39 @@ func TestWarmDoesNotClaimSuccessWhileRedisIsDown(t *testing.T) {
 	if !strings.Contains(findings[0].Detail, "not stored: redis") {
 		t.Fatal(findings)
 	}
+}
+
+func TestWarmFailsOnlyTheKindsThatTheDeadRedisForFlagsShouldHold(t *testing.T) {
+	s, _ := from(newOrigin(2)).withNewRedis(t)
+	flags, server := setup{}.withNewRedis(t)
+	s.cache.DedicatedRedis = flags.cache.Redis
+	n := s.start(t)
+	_, err := hypercache.Register(n.store, hypercache.Kind[doc]{Name: "flags", Dedicated: true})
+	must(t, err)
+	server.Kill()
+	findings := do(t, n.Warm, upkeep.WarmRequest{Document: "flags", Keys: []string{team(0)}}, upkeep.Counts{Done: 1, Total: 1, Failed: 1})
+	if !strings.Contains(findings[0].Detail, "not stored: flags_redis") {
+		t.Fatal(findings)
+	}
+	do(t, n.Warm, upkeep.WarmRequest{Document: "config"}, upkeep.Counts{Done: 2, Total: 2, Warmed: 2})
+}
+
+// A stalledList lists one key, and then ends with its context and no error.
+type stalledList struct{ *origin }
+
+func (stalledList) Keys(ctx context.Context, _ string) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		if yield(team(0), nil) {
+			<-ctx.Done()
+		}
+	}
+}
+
+func TestListThatStallsIsNotTakenForComplete(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := from(stalledList{newOrigin(5)}).start(t)
+		do(t, n.Warm, upkeep.WarmRequest{Document: "config"}, upkeep.Counts{Done: 1, Total: 1, Warmed: 1, Failed: 1})
+	})
 }
 
 func TestFailingListIsReportedAndKnownKeysAreStillWarmed(t *testing.T) {

@@ -157,7 +157,7 @@ func notThisKind(err error) bool {
 	return errors.Is(err, hypercache.ErrInvalidKey) || errors.Is(err, errors.ErrUnsupported)
 }
 
-// try calls fn, and again while it fails because of an outage that is young.
+// try calls fn, and again while it fails because of an outage that has just begun.
 func (p *workerPool) try(ctx context.Context, fn func() error) error {
 	for {
 		err := fn()
@@ -165,7 +165,7 @@ func (p *workerPool) try(ctx context.Context, fn func() error) error {
 			p.failingSince.Store(0)
 			return err
 		}
-		if !errors.Is(err, errNotStored) && (concernsOnlyKey(err) || !p.sourceBreakerTripped()) {
+		if !errors.Is(err, errNotStored) && (concernsOnlyKey(err) || p.dependency("source").Breaker == "closed") {
 			return err
 		}
 		p.failingSince.CompareAndSwap(0, time.Now().UnixNano())
@@ -186,22 +186,23 @@ func concernsOnlyKey(err error) bool {
 	return errors.Is(err, hypercache.ErrInvalidDocument) || notThisKind(err)
 }
 
-func (p *workerPool) sourceBreakerTripped() bool {
+// dependency returns the state of the source or a tier, which is well if there is none.
+func (p *workerPool) dependency(name string) hypercache.Dependency {
 	for _, d := range p.store.Dependencies() {
-		if d.Name == "source" {
-			return d.Breaker != "closed"
+		if d.Name == name {
+			return d
 		}
 	}
-	return false
+	return hypercache.Dependency{Breaker: "closed"}
 }
 
 var errNotStored = errors.New("fetched, but not stored")
 
 // write is try for a write. The cache carries on without a tier that is down,
 // which suits a reader; but filling the tiers is what bulk work is for.
-func (p *workerPool) write(ctx context.Context, key string, fn func(context.Context, string) (hypercache.Outcome, error)) (out hypercache.Outcome, err error) {
+func (p *workerPool) write(ctx context.Context, t target, fn func(context.Context, string) (hypercache.Outcome, error)) (out hypercache.Outcome, err error) {
 	err = p.try(ctx, func() error {
-		attempt, err := fn(ctx, key)
+		attempt, err := fn(ctx, t.key)
 		out = hypercache.Outcome{ETag: attempt.ETag, Changed: attempt.Changed || out.Changed}
 		if err != nil {
 			return err
@@ -213,5 +214,12 @@ func (p *workerPool) write(ctx context.Context, key string, fn func(context.Cont
 		}
 		return nil
 	})
+	// Only some kinds are kept there, so the others must not wait for it.
+	if d := p.dependency("flags_redis"); err == nil && d.Err != nil {
+		copies, _ := t.Inspect(ctx, t.key) // the key is valid, having been written
+		if slices.ContainsFunc(copies, func(c hypercache.Copy) bool { return c.Tier == d.Name && c.ETag != out.ETag }) {
+			err = fmt.Errorf("%w: %s: %w", errNotStored, d.Name, d.Err)
+		}
+	}
 	return out, err
 }
