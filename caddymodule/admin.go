@@ -26,8 +26,8 @@ func (adminAPI) Routes() []caddy.AdminRoute {
 		Pattern: "/" + appName + "/",
 		Handler: caddy.AdminHandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 			var shields []*control.Handler
-			for _, in := range inCharge.all() {
-				shields = append(shields, in.Control)
+			for _, in := range active.all() {
+				shields = append(shields, in.control)
 			}
 			control.Dispatch(w, r, shields...)
 			return nil

@@ -1,6 +1,9 @@
 // Package caddymodule plugs Configshield into Caddy: the config_shield app,
 // its HTTP handlers, their Caddyfile syntax, the admin routes and the command
 // line. It is the only package that imports Caddy, and holds no cache logic.
+//
+// A setting is a field in config.go. Placeholders in it are replaced in
+// resolve.go, and build.go copies it into the options of the part that uses it.
 package caddymodule
 
 import (
@@ -49,25 +52,25 @@ func (a *App) Provision(ctx caddy.Context) error {
 	}
 	a.ctx, a.events, a.instances = ctx, events.(*caddyevents.App), map[string]*instance{}
 	for name, settings := range a.Shields {
-		in, err := acquire(a, name, cmp.Or(settings, &Shield{}))
+		in, err := acquire(name, cmp.Or(settings, &Shield{}), ctx.Slogger().Handler())
 		if err != nil {
 			return fmt.Errorf("shield %s: %w", name, err)
 		}
 		a.instances[name] = in
-		if err := in.Metrics().Register(ctx.GetMetricsRegistry()); err != nil {
+		if err := in.metrics.Register(ctx.GetMetricsRegistry()); err != nil {
 			return fmt.Errorf("shield %s: registering metrics: %w", name, err)
 		}
 	}
 	return a.events.On("started", onStarted{a})
 }
 
-// onStarted hands over to the app's shields once every app has started. Until
+// onStarted activates the app's shields once every app has started. Until
 // then the load can still fail, and must leave the running shields as they are.
 type onStarted struct{ app *App }
 
 func (h onStarted) Handle(context.Context, caddy.Event) error {
 	for _, in := range h.app.instances {
-		in.takeOver(h.app)
+		in.activate(h.app)
 	}
 	return nil
 }

@@ -215,27 +215,55 @@ func TestEveryJSONFieldHasALine(t *testing.T) {
 	}
 }
 
-func TestPlaceholdersAreReplacedAndSecretsNotShown(t *testing.T) {
-	t.Setenv("SECRET", "hunter2")
-	t.Setenv("REVALIDATE", "2d")
-	config, id, err := shieldOf(t, everyLine).resolve("default")
+func resolvedShieldOf(t *testing.T, lines string) *Shield {
+	t.Helper()
+	s, err := shieldOf(t, lines).resolve("default")
 	if err != nil {
 		t.Fatal(err)
 	}
-	if config.S3.SecretKey != "hunter2" || config.Cache.Revalidate != 48*time.Hour ||
-		config.HTTP.Paths["theme"] != "/themes/{key}.json" || config.Upkeep.RefreshEvery != upkeep.Off {
-		t.Errorf("%+v", config)
+	return s
+}
+
+func TestPlaceholdersAreReplacedAndSecretsNotShown(t *testing.T) {
+	t.Setenv("SECRET", "hunter2")
+	t.Setenv("REVALIDATE", "2d")
+	s := resolvedShieldOf(t, everyLine)
+	in := &instance{settings: s}
+	if s.S3.options("", 0).SecretKey != "hunter2" || in.cacheOptions().Revalidate != 48*time.Hour ||
+		s.Source.HTTP.options(s.documentPaths()).Paths["theme"] != "/themes/{key}.json" || in.upkeepOptions().RefreshEvery != upkeep.Off {
+		t.Errorf("%+v", s)
 	}
-	postgres, _, err := shieldOf(t, otherSources[2]).resolve("default")
-	if err != nil || postgres.Postgres.Queries["team"] != "SELECT '{}'" {
-		t.Errorf("%+v, %v", postgres.Postgres, err)
+	postgres := resolvedShieldOf(t, otherSources[2])
+	if opts := postgres.Source.Postgres.options(nil); opts.Queries["team"] != "SELECT '{}'" {
+		t.Errorf("%+v", opts)
 	}
-	if shown := string(config.Shown) + string(postgres.Shown); strings.Contains(shown, "hunter2") || !strings.Contains(shown, "redis.example") {
-		t.Error(shown)
+	first, err1 := redactedJSON(s)
+	second, err2 := redactedJSON(postgres)
+	if shown := string(first) + string(second); cmp.Or(err1, err2) != nil || strings.Contains(shown, "hunter2") || !strings.Contains(shown, "redis.example") {
+		t.Error(shown, err1, err2)
 	}
 	t.Setenv("SECRET", "rotated")
-	if _, rotated, _ := shieldOf(t, everyLine).resolve("default"); rotated == id {
+	if poolKey("default", resolvedShieldOf(t, everyLine)) == poolKey("default", s) {
 		t.Error("a reload would keep the shield with the old secret")
+	}
+}
+
+func TestSourceIDIsTheOneThatStoredDocumentsCarry(t *testing.T) {
+	for _, name := range []string{"REDIS_URL", "FLAGS_REDIS_URL", "OBJECT_STORAGE_ENABLED"} {
+		t.Setenv(name, "")
+	}
+	const noPaths = "44136fa355b3678a1146ad16f7e8649e94fb4fc21fe77e8310c060f61caaff8a"
+	for lines, want := range map[string]string{
+		"":              "",
+		otherSources[0]: "45593481a3c44d9f0f66375ece054cecbef163bb367c01f44b83e68955721b3b" + noPaths,
+		otherSources[1]: "7a0c4a98bc619466a2c51007ad6638bb705ce7a5b73abfd1451a79fe62f970a8" + noPaths,
+		otherSources[2]: "b2e63f291e22e724836432f1f310777cca720391ec4fae7a3cd470157b05ee28" + noPaths,
+		everyLine: "2561bc4a7b5dbf6fe7f34a77d2f30c910fc980c1c30c7b0bd9a3aca638a93da6" +
+			"a1323879c2287bcf3f9fa859a3378799af310d6059fa5ffb04e86d976046fd31",
+	} {
+		if got := (&instance{settings: resolvedShieldOf(t, lines)}).cacheOptions().SourceID; got != want {
+			t.Errorf("%q: got %s, want %s", lines, got, want)
+		}
 	}
 }
 
@@ -244,9 +272,12 @@ func TestJSONTakesNumbersAsCaddyDoes(t *testing.T) {
 	if err := json.Unmarshal([]byte(`{"memory": 1024, "revalidate": 2000000000, "unknown_rate": 5}`), &s); err != nil {
 		t.Fatal(err)
 	}
-	config, _, err := s.resolve("default")
-	if c := config.Cache; err != nil || c.Memory != 1024 || c.Revalidate != 2*time.Second || c.UnknownRate != 5 {
-		t.Errorf("%+v, %v", c, err)
+	resolved, err := s.resolve("default")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if c := (&instance{settings: resolved}).cacheOptions(); c.Memory != 1024 || c.Revalidate != 2*time.Second || c.UnknownRate != 5 {
+		t.Errorf("%+v", c)
 	}
 }
 
@@ -300,8 +331,12 @@ func FuzzCaddyfile(f *testing.F) {
 			t.Fatalf("the adapter wrote JSON that does not load: %v", err)
 		}
 		for name, s := range app.Shields {
-			if resolved, _, err := s.resolve(name); err == nil && !json.Valid(resolved.Shown) {
-				t.Fatalf("shown as %s", resolved.Shown)
+			resolved, err := s.resolve(name)
+			if err != nil {
+				continue
+			}
+			if shown, err := redactedJSON(resolved); err != nil || !json.Valid(shown) {
+				t.Fatalf("shown as %s: %v", shown, err)
 			}
 		}
 	})

@@ -11,8 +11,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/configshield/configshield/internal/shield"
 )
 
 // readEnv fills in, from PostHog's variables, what the config leaves out.
@@ -112,7 +110,7 @@ func (s *Shield) flagsFromEnv() error {
 	if ttl == "" && missTTL == "" {
 		return err
 	}
-	for _, name := range shield.FlagDocuments() {
+	for _, name := range flagDocuments {
 		document := cmp.Or(s.Documents[name], &Document{})
 		document.TTL, document.MissTTL = cmp.Or(document.TTL, ttl), cmp.Or(document.MissTTL, missTTL)
 		s.Documents[name] = document

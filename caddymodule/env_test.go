@@ -8,11 +8,10 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
-	"github.com/configshield/configshield/internal/shield"
 	"github.com/configshield/configshield/purge"
 )
 
-func resolveWithEnv(t *testing.T, lines string, changes map[string]string) (shield.Config, error) {
+func resolveWithEnv(t *testing.T, lines string, changes map[string]string) (*Shield, error) {
 	variables := map[string]string{
 		"REDIS_URL":                                     "redis://shared",
 		"FLAGS_REDIS_URL":                               "redis://flags",
@@ -31,8 +30,7 @@ func resolveWithEnv(t *testing.T, lines string, changes map[string]string) (shie
 	for name, value := range variables {
 		t.Setenv(name, value)
 	}
-	config, _, err := shieldOf(t, lines).resolve("default")
-	return config, err
+	return shieldOf(t, lines).resolve("default")
 }
 
 func TestFromEnvReadsPostHogsVariables(t *testing.T) {
@@ -40,23 +38,25 @@ func TestFromEnvReadsPostHogsVariables(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	cloudflare := &purge.Cloudflare{Zone: "abc", Token: "token", Domains: []string{"a.example", "https://b.example"}, BaseURL: "https://api.example/client/v4"}
-	if c.Redis.URL != "redis://shared" || c.FlagsRedis.URL != "redis://flags" || c.S3.Bucket != "bucket" || !reflect.DeepEqual(c.Cloudflare, cloudflare) {
-		t.Errorf("%+v %+v", c.Stores, c.Cloudflare)
+	cloudflare := purge.Cloudflare{Zone: "abc", Token: "token", Domains: []string{"a.example", "https://b.example"}, BaseURL: "https://api.example/client/v4"}
+	if c.Redis.options().URL != "redis://shared" || c.FlagsRedis.options().URL != "redis://flags" ||
+		c.S3.options("", 0).Bucket != "bucket" || !reflect.DeepEqual(c.Purge.Cloudflare.options(), cloudflare) {
+		t.Errorf("%+v %+v %+v %+v", c.Redis, c.FlagsRedis, c.S3, c.Purge.Cloudflare)
 	}
-	if c.Documents["flags_with_cohorts"] != (hypercache.Timing{TTL: time.Hour, MissTTL: time.Minute}) ||
-		c.Upkeep.RefreshThreshold != 2*time.Hour || c.Upkeep.RefreshLimit != 7 || c.Upkeep.Grace != 3*time.Minute {
-		t.Errorf("%+v %+v", c.Documents, c.Upkeep)
+	timings, jobs := c.documentTimings(), (&instance{settings: c}).upkeepOptions()
+	if timings["flags_with_cohorts"] != (hypercache.Timing{TTL: time.Hour, MissTTL: time.Minute}) ||
+		jobs.RefreshThreshold != 2*time.Hour || jobs.RefreshLimit != 7 || jobs.Grace != 3*time.Minute {
+		t.Errorf("%+v %+v", timings, jobs)
 	}
 }
 
 func TestFromEnvYieldsToLinesAndStaysWhereItIsPut(t *testing.T) {
 	c, err := resolveWithEnv(t, "from_env\nredis redis://mine", map[string]string{"OBJECT_STORAGE_ENABLED": "false"})
 	if err != nil || c.Redis.URL != "redis://mine" || c.S3 != nil {
-		t.Errorf("%+v, %v", c.Stores, err)
+		t.Errorf("%+v, %v", c, err)
 	}
 	c, err = resolveWithEnv(t, "source posthog https://posthog.example {\nfrom_env\n}", nil)
-	if err != nil || c.PostHog.Redis.URL != "redis://shared" || c.PostHog.S3 == nil || c.Redis != nil || c.Cloudflare != nil {
+	if err != nil || c.Source.PostHog.Redis.URL != "redis://shared" || c.Source.PostHog.S3 == nil || c.Redis != nil || c.Purge != nil {
 		t.Errorf("%+v, %v", c, err)
 	}
 }

@@ -22,9 +22,9 @@ func expanded[T any](config *T) (*T, error) {
 	})
 }
 
-// redacted returns a copy of config that is fit to show.
-func redacted[T any](config *T) (*T, error) {
-	return rewritten(config, func(text reflect.Value) error {
+// redactedJSON returns the settings in a form that is fit to show.
+func redactedJSON(settings *Shield) (json.RawMessage, error) {
+	shown, err := rewritten(settings, func(text reflect.Value) error {
 		switch value := text.Interface().(type) {
 		case Secret:
 			if value != "" {
@@ -35,6 +35,10 @@ func redacted[T any](config *T) (*T, error) {
 		}
 		return nil
 	})
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(shown)
 }
 
 // rewritten returns a deep copy of config in which edit has seen every text.

@@ -1,9 +1,11 @@
 package caddymodule
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -13,7 +15,7 @@ import (
 	"github.com/configshield/configshield/flagdefs"
 	"github.com/configshield/configshield/internal/metrics"
 	"github.com/configshield/configshield/internal/reply"
-	"github.com/configshield/configshield/internal/shield"
+	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/remoteconfig"
 	"github.com/configshield/configshield/teamauth"
 )
@@ -26,8 +28,8 @@ func init() {
 	caddy.RegisterModule(new(ShieldAPI))
 }
 
-// public is what the handlers that serve documents have in common.
-type public struct {
+// publicHandler is what the handlers that serve documents have in common.
+type publicHandler struct {
 	serve    func(http.ResponseWriter, *http.Request) (status int)
 	document string
 	metrics  *metrics.Collector
@@ -35,9 +37,9 @@ type public struct {
 	server *caddyhttp.Server
 }
 
-func newPublic(ctx caddy.Context, in *instance, document string, serve func(http.ResponseWriter, *http.Request) int) public {
+func newPublicHandler(ctx caddy.Context, in *instance, document string, serve func(http.ResponseWriter, *http.Request) int) publicHandler {
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	return public{serve: serve, document: document, metrics: in.Metrics(), server: server}
+	return publicHandler{serve: serve, document: document, metrics: in.metrics, server: server}
 }
 
 // A serverWriter is the writer as the server made it.
@@ -46,9 +48,9 @@ type serverWriter struct{ *caddyhttp.IdleTimeoutWriter }
 // Unmediated implements [reply.Unmediated].
 func (serverWriter) Unmediated() {}
 
-// marked tells the server's own wrapper from those of middleware. Where the
+// markServerWriter tells the server's own wrapper from those of middleware. Where the
 // server has made one, the timeouts directive makes no other.
-func (p *public) marked(w http.ResponseWriter) http.ResponseWriter {
+func (p *publicHandler) markServerWriter(w http.ResponseWriter) http.ResponseWriter {
 	if own, ok := w.(*caddyhttp.IdleTimeoutWriter); ok && p.server != nil && p.server.WriteIdleTimeout > 0 {
 		return serverWriter{own}
 	}
@@ -56,8 +58,8 @@ func (p *public) marked(w http.ResponseWriter) http.ResponseWriter {
 }
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
-func (p *public) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	switch p.serve(p.marked(w), r) {
+func (p *publicHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	switch p.serve(p.markServerWriter(w), r) {
 	case 0:
 		return next.ServeHTTP(w, r)
 	case http.StatusNotModified:
@@ -84,12 +86,24 @@ type TTLs struct {
 	CDNTTL Interval `json:"cdn_ttl,omitempty"`
 }
 
+// announcedCDNTTL is how long the CDN keeps a reply when every change is sure
+// to purge it.
+const announcedCDNTTL = 24 * time.Hour
+
 func (t *TTLs) options(in *instance) (remoteconfig.HandlerOptions, error) {
 	t, err := expanded(t)
 	if err != nil {
 		return remoteconfig.HandlerOptions{}, err
 	}
-	return in.HandlerOptions(t.BrowserTTL.value(), t.CDNTTL.value()), nil
+	opts := remoteconfig.HandlerOptions{BrowserTTL: t.BrowserTTL.value(), CDNTTL: t.CDNTTL.value(), Compressor: in.compressor}
+	if in.settings.purgesByTag() && in.settings.Source.announcesChanges() {
+		opts.CDNTTL = cmp.Or(opts.CDNTTL, announcedCDNTTL)
+	}
+	return opts, nil
+}
+
+func (s *Shield) purgesByTag() bool {
+	return s.Purge != nil && purge.Method(s.Purge.Cloudflare.By) != purge.ByURL
 }
 
 // RemoteConfig serves each team's config, without authentication, at
@@ -100,7 +114,7 @@ type RemoteConfig struct {
 	Shield string `json:"shield,omitempty"`
 	TTLs
 
-	public
+	publicHandler
 }
 
 // CaddyModule returns the Caddy module information.
@@ -118,12 +132,12 @@ func (h *RemoteConfig) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	handler := in.Configs.Handler(opts)
+	handler := in.configs.Handler(opts)
 	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
 		// A server waits for its requests, and an event stream never ends by itself.
 		server.RegisterOnShutdown(handler.Shutdown)
 	}
-	h.public = newPublic(ctx, in, remoteconfig.Document, handler.Serve)
+	h.publicHandler = newPublicHandler(ctx, in, remoteconfig.Document, handler.Serve)
 	return nil
 }
 
@@ -137,7 +151,7 @@ type ShieldDocument struct {
 	Shield string `json:"shield,omitempty"`
 	TTLs
 
-	public
+	publicHandler
 }
 
 // CaddyModule returns the Caddy module information.
@@ -155,7 +169,7 @@ func (h *ShieldDocument) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	documents, ok := in.Documents[name]
+	documents, ok := in.declared[name]
 	if !ok {
 		return fmt.Errorf("shield %s does not declare %q: add to it the line: document %[2]s", in.name, name)
 	}
@@ -163,12 +177,12 @@ func (h *ShieldDocument) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	h.public = newPublic(ctx, in, name, documents.Handler(opts).Serve)
+	h.publicHandler = newPublicHandler(ctx, in, name, documents.Handler(opts).Serve)
 	return nil
 }
 
 func checkServable(document string) error {
-	if shield.IsBuiltIn(document) {
+	if isBuiltIn(document) {
 		return fmt.Errorf("%s is built in and must not be served as it is stored; expected a declared document", document)
 	}
 	return nil
@@ -181,7 +195,7 @@ type FlagDefinitions struct {
 	// The shield's name. Default: default.
 	Shield string `json:"shield,omitempty"`
 
-	public
+	publicHandler
 }
 
 // CaddyModule returns the Caddy module information.
@@ -193,7 +207,7 @@ func (*FlagDefinitions) CaddyModule() caddy.ModuleInfo {
 func (h *FlagDefinitions) Provision(ctx caddy.Context) error {
 	in, err := findShield(ctx, h.Shield)
 	if err == nil {
-		h.public = newPublic(ctx, in, flagdefs.Service, in.Flags.Serve)
+		h.publicHandler = newPublicHandler(ctx, in, flagdefs.Service, in.flags.Serve)
 	}
 	return err
 }
@@ -221,7 +235,7 @@ func (*TeamAuth) CaddyModule() caddy.ModuleInfo {
 func (h *TeamAuth) Provision(ctx caddy.Context) error {
 	in, err := findShield(ctx, h.Shield)
 	if err == nil {
-		h.teams = in.Teams
+		h.teams = in.teams
 	}
 	return err
 }
@@ -265,7 +279,7 @@ func (h *ShieldAPI) Provision(ctx caddy.Context) error {
 	}
 	in, err := findShield(ctx, h.Shield)
 	if err == nil {
-		h.guard, err = in.Control.Guard(token)
+		h.guard, err = in.control.Guard(token)
 	}
 	return err
 }

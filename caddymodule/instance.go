@@ -1,17 +1,28 @@
 package caddymodule
 
 import (
+	"context"
 	"log/slog"
+	"net/url"
+	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
-	"golang.org/x/time/rate"
+	"github.com/redis/go-redis/v9"
 
+	"github.com/configshield/configshield/control"
+	"github.com/configshield/configshield/flagdefs"
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/internal/metrics"
-	"github.com/configshield/configshield/internal/shield"
+	"github.com/configshield/configshield/internal/reply"
+	"github.com/configshield/configshield/purge"
+	"github.com/configshield/configshield/remoteconfig"
+	"github.com/configshield/configshield/teamauth"
+	"github.com/configshield/configshield/upkeep"
 )
 
 const (
@@ -23,48 +34,78 @@ const (
 	disconnectAfter = 3 * time.Second
 )
 
-// instances is keyed by a shield's name and settings.
+// instances is keyed by [poolKey].
 var instances = caddy.NewUsagePool()
 
-// An instance is a shield that outlives the configs which use it.
-type instance struct {
-	*shield.Shield
-	name, id string
-	logs     *relay
-	log      *slog.Logger
+func poolKey(name string, resolved *Shield) string { return name + " " + fingerprint(resolved) }
 
-	// app is that of the latest config to start with this instance.
-	app     atomic.Pointer[App]
-	changes chan hypercache.Event
-	dropped rate.Sometimes
-	stop    chan struct{}
-	running sync.WaitGroup
+// An instance is a shield's parts, built from its settings. It lives for as
+// long as some config has a shield of the same name and settings.
+type instance struct {
+	name, poolKey string
+	settings      *Shield // resolved
+
+	// Each of these is nil unless the settings ask for it.
+	source            hypercache.Source
+	redis, flagsRedis redis.UniversalClient
+	s3                hypercache.Tier
+	outbox            *purge.Outbox
+
+	connections connections
+	disk        *disktier.Tier
+	store       *hypercache.Store
+	listing     *upkeep.Listing
+	keeper      *upkeep.Keeper
+	compressor  *reply.Compressor
+	metrics     *metrics.Collector
+
+	// What the handlers serve.
+	configs  *remoteconfig.Configs
+	declared map[string]*remoteconfig.Documents
+	teams    *teamauth.Teams
+	flags    *flagdefs.Handler
+	control  *control.Handler
+
+	// app is that of the latest config to start with this instance. Logs and
+	// events go there.
+	app               atomic.Pointer[App]
+	logs              *switchableHandler
+	log, throttledLog *slog.Logger
+	changes           chan hypercache.Event
+
+	// Work that uses the store stops before it. Work that the store feeds, the
+	// outbox and the events, stops after it.
+	storeUsers, storeOutputs *taskGroup
 }
 
-func acquire(app *App, name string, settings *Shield) (*instance, error) {
-	config, id, err := settings.resolve(name)
+func (in *instance) redisPrefix() string { return in.settings.Prefix + ":" + in.name + ":" }
+
+// stateDir keeps shields apart on disk as their name and prefix do in Redis.
+func (in *instance) stateDir() string {
+	folder := in.name
+	if in.settings.Prefix != defaultPrefix {
+		folder += "@" + url.QueryEscape(in.settings.Prefix)
+	}
+	return filepath.Join(in.settings.StateDir, folder)
+}
+
+// acquire returns the instance for a shield's settings, which is a new one
+// unless another config has it. The caller must release it.
+func acquire(name string, settings *Shield, logs slog.Handler) (*instance, error) {
+	resolved, err := settings.resolve(name)
 	if err != nil {
 		return nil, err
 	}
-	pooled, _, err := instances.LoadOrNew(id, func() (caddy.Destructor, error) {
-		in := &instance{
-			name: name, id: id, logs: newRelay(app.ctx.Slogger().Handler()),
-			changes: make(chan hypercache.Event, maxPendingEvents), stop: make(chan struct{}),
-			dropped: rate.Sometimes{Interval: time.Minute},
+	pooled, _, err := instances.LoadOrNew(poolKey(name, resolved), func() (caddy.Destructor, error) {
+		old := active.get(name)
+		if old == nil {
+			return newInstance(name, resolved, metrics.New(name), logs)
 		}
-		in.log = slog.New(in.logs).With("shield", name)
-		old := inCharge.get(name)
-		config.Logger, config.OnChange, config.Metrics = in.log, in.queueEvent, metrics.New(name)
-		if old != nil {
-			config.Metrics = old.Metrics()
+		in, err := newInstance(name, resolved, old.metrics, logs)
+		if err == nil {
+			in.inherit(old)
 		}
-		if in.Shield, err = shield.New(config); err != nil {
-			return nil, err
-		}
-		if old != nil {
-			in.Inherit(old.Shield)
-		}
-		return in, nil
+		return in, err
 	})
 	if err != nil {
 		return nil, err
@@ -73,34 +114,80 @@ func acquire(app *App, name string, settings *Shield) (*instance, error) {
 }
 
 func (in *instance) release() {
-	_, _ = instances.Delete(in.id) // Destruct returns no error
+	_, _ = instances.Delete(in.poolKey) // Destruct returns no error
 }
 
-// takeOver puts the instance in charge, on behalf of a config that has started.
-func (in *instance) takeOver(app *App) {
-	in.logs.to(app.ctx.Slogger().Handler())
+// inherit starts in off with what old has in memory, if both keep their
+// documents under one name. It may be called again after old has stopped.
+func (in *instance) inherit(old *instance) {
+	if in.redisPrefix() == old.redisPrefix() {
+		in.store.Inherit(old.store)
+		in.teams.Inherit(old.teams)
+		in.keeper.Inherit(old.keeper)
+	}
+}
+
+// activate makes in the instance that answers for its name, on behalf of a
+// config that has started.
+func (in *instance) activate(app *App) {
+	in.logs.switchTo(app.ctx.Slogger().Handler())
 	redisLogs.Store(app.ctx.Slogger())
 	if in.app.Swap(app) == nil {
-		in.running.Go(in.emitEvents)
-		in.Start()
+		in.start()
 	}
-	inCharge.set(in)
+	active.set(in)
+}
+
+func (in *instance) start() {
+	if in.source == nil && in.redis != nil && in.s3 == nil {
+		in.log.Warn("there is no source and no S3, so published documents are only as safe as Redis's data")
+	}
+	parts := metrics.Parts{Status: in.store.Status, Jobs: in.keeper.Jobs, Ready: in.keeper.Ready, PostHog: in.settings.PostHogMetrics}
+	for _, collection := range in.store.Collections() {
+		parts.Documents = append(parts.Documents, collection.Name())
+	}
+	if in.outbox != nil {
+		parts.Outbox = in.outbox.Summary
+		in.storeOutputs.run(in.outbox.Run)
+	}
+	in.storeOutputs.run(in.emitEvents)
+	in.metrics.Attach(parts)
+	in.store.Start()
+	in.storeUsers.run(in.disk.Run, in.compressor.Run, in.configs.Run, in.keeper.Run, func(ctx context.Context) { in.listing.Run(ctx, in.store) })
+}
+
+// stop ends the background work and waits for it. Reads go on working.
+func (in *instance) stop() {
+	in.storeUsers.stop()
+	if in.store != nil {
+		in.store.Close()
+	}
+	in.storeOutputs.stop()
 }
 
 // Destruct implements [caddy.Destructor].
 func (in *instance) Destruct() error {
-	in.Stop()
-	close(in.stop)
-	in.running.Wait()
-	successor := inCharge.remove(in)
+	in.stop()
+	successor := active.remove(in)
 	if successor == nil {
-		in.Disconnect()
+		in.connections.close()
 		return nil
 	}
 	// Whatever changed while the two overlapped.
-	successor.Inherit(in.Shield)
-	time.AfterFunc(disconnectAfter, in.Disconnect)
+	successor.inherit(in)
+	time.AfterFunc(disconnectAfter, in.connections.close)
 	return nil
+}
+
+func (in *instance) observe(event hypercache.Event) {
+	in.metrics.Observe(event)
+	if event.Op == hypercache.OpRead {
+		return
+	}
+	in.listing.Observe(event)
+	if event.Op == hypercache.OpChange && !slices.Contains(hiddenDocuments, event.Document) {
+		in.queueEvent(event)
+	}
 }
 
 // queueEvent keeps event handlers, which Caddy calls in line, off the path of
@@ -109,11 +196,11 @@ func (in *instance) queueEvent(change hypercache.Event) {
 	select {
 	case in.changes <- change:
 	default:
-		in.dropped.Do(func() { in.log.Warn("event handlers are too slow; dropping events") })
+		in.throttledLog.Warn("event handlers are too slow; dropping events")
 	}
 }
 
-func (in *instance) emitEvents() {
+func (in *instance) emitEvents(ctx context.Context) {
 	for {
 		select {
 		case change := <-in.changes:
@@ -121,8 +208,31 @@ func (in *instance) emitEvents() {
 			app.events.Emit(app.ctx, changedEvent, map[string]any{
 				"shield": in.name, "document": change.Document, "key": change.Key, "etag": change.ETag, "cause": string(change.Cause),
 			})
-		case <-in.stop:
+		case <-ctx.Done():
 			return
 		}
 	}
+}
+
+// A taskGroup is goroutines that stop together.
+type taskGroup struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+}
+
+func newTaskGroup() *taskGroup {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &taskGroup{ctx: ctx, cancel: cancel}
+}
+
+func (g *taskGroup) run(tasks ...func(context.Context)) {
+	for _, task := range tasks {
+		g.running.Go(func() { task(g.ctx) })
+	}
+}
+
+func (g *taskGroup) stop() {
+	g.cancel()
+	g.running.Wait()
 }

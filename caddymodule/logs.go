@@ -9,35 +9,36 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// A relay passes records to the log of the running config. A shield outlives
-// reloads, and each of those closes the logs of the config before it.
-type relay struct {
+// A switchableHandler passes records to the log of the running config. A shield
+// outlives reloads, and each of those closes the logs of the config before it.
+type switchableHandler struct {
 	target *atomic.Pointer[slog.Handler]
+	// derive applies this handler's attributes and groups to the target.
 	derive func(slog.Handler) slog.Handler
 }
 
-func newRelay(target slog.Handler) *relay {
-	r := &relay{target: new(atomic.Pointer[slog.Handler]), derive: func(h slog.Handler) slog.Handler { return h }}
-	r.to(target)
-	return r
+func newSwitchableHandler(target slog.Handler) *switchableHandler {
+	s := &switchableHandler{target: new(atomic.Pointer[slog.Handler]), derive: func(h slog.Handler) slog.Handler { return h }}
+	s.switchTo(target)
+	return s
 }
 
-func (r *relay) to(target slog.Handler) { r.target.Store(&target) }
+func (s *switchableHandler) switchTo(target slog.Handler) { s.target.Store(&target) }
 
-func (r *relay) Enabled(ctx context.Context, level slog.Level) bool {
-	return (*r.target.Load()).Enabled(ctx, level)
+func (s *switchableHandler) Enabled(ctx context.Context, level slog.Level) bool {
+	return (*s.target.Load()).Enabled(ctx, level)
 }
 
-func (r *relay) Handle(ctx context.Context, record slog.Record) error {
-	return r.derive(*r.target.Load()).Handle(ctx, record)
+func (s *switchableHandler) Handle(ctx context.Context, record slog.Record) error {
+	return s.derive(*s.target.Load()).Handle(ctx, record)
 }
 
-func (r *relay) WithAttrs(attrs []slog.Attr) slog.Handler {
-	return &relay{r.target, func(h slog.Handler) slog.Handler { return r.derive(h).WithAttrs(attrs) }}
+func (s *switchableHandler) WithAttrs(attrs []slog.Attr) slog.Handler {
+	return &switchableHandler{s.target, func(h slog.Handler) slog.Handler { return s.derive(h).WithAttrs(attrs) }}
 }
 
-func (r *relay) WithGroup(name string) slog.Handler {
-	return &relay{r.target, func(h slog.Handler) slog.Handler { return r.derive(h).WithGroup(name) }}
+func (s *switchableHandler) WithGroup(name string) slog.Handler {
+	return &switchableHandler{s.target, func(h slog.Handler) slog.Handler { return s.derive(h).WithGroup(name) }}
 }
 
 // redisLog takes go-redis's messages, which it would otherwise print once for

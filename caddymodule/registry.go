@@ -5,11 +5,11 @@ import (
 	"sync"
 )
 
-// inCharge says which instance answers for each name.
-var inCharge registry
+// active says which instance answers for each name.
+var active registry
 
 // A registry holds the instances that have started, in the order in which they
-// took over. The last of a name is in charge. Earlier ones stay until they stop,
+// were activated. The last of a name is active. Earlier ones stay until they stop,
 // since a load can still fail after its apps have started.
 type registry struct {
 	mu      sync.RWMutex
@@ -44,7 +44,7 @@ func (r *registry) set(in *instance) {
 	r.started = append(r.started, in)
 }
 
-// remove forgets in, and returns the instance that took over from it, if any.
+// remove forgets in, and returns the instance that replaced it, if any.
 func (r *registry) remove(in *instance) (successor *instance) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -1,0 +1,33 @@
+package caddymodule
+
+import (
+	"context"
+
+	"github.com/configshield/configshield/internal/doctor"
+	"github.com/configshield/configshield/internal/wire"
+)
+
+// doctor tries each part that the shield has.
+func (in *instance) doctor(ctx context.Context) []wire.Check {
+	checks := []doctor.Check{doctor.StateDir(in.stateDir())}
+	if in.redis != nil {
+		checks = append(checks, doctor.Redis("redis", in.redis, in.redisPrefix()))
+	}
+	if in.flagsRedis != nil {
+		checks = append(checks, doctor.Redis("flags_redis", in.flagsRedis, in.redisPrefix()))
+	}
+	if in.s3 != nil {
+		checks = append(checks, doctor.S3(in.s3))
+	}
+	if in.source != nil {
+		checks = append(checks, doctor.Source(in.store, in.source))
+	}
+	if in.outbox != nil {
+		checks = append(checks, doctor.Cloudflare(in.outbox))
+	}
+	var out []wire.Check
+	for _, f := range doctor.Run(ctx, checks...) {
+		out = append(out, wire.Check{Part: f.Part, Status: string(f.Status), Detail: f.Detail, Remedy: f.Mend})
+	}
+	return out
+}
