@@ -44,10 +44,6 @@ func optional(args []string, i int) string {
 	return ""
 }
 
-func (t *TTLs) lines() lines {
-	return lines{"browser_ttl": value("<duration>", &t.BrowserTTL), "cdn_ttl": value("<duration>", &t.CDNTTL)}
-}
-
 // UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
 //
 //	remote_config [<matcher>] [<shield>] {
@@ -55,7 +51,7 @@ func (t *TTLs) lines() lines {
 //		cdn_ttl <duration>
 //	}
 func (h *RemoteConfig) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return parseDirective(d, &h.Shield, h.lines())
+	return parseDirective(d, &h.Shield, taggedLines(&h.TTLs))
 }
 
 // UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
@@ -66,7 +62,7 @@ func (h *RemoteConfig) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //	}
 func (h *ShieldDocument) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return line{usage: "<document> [<shield>]", block: h.lines, take: func(args []string) error {
+	return line{usage: "<document> [<shield>]", block: func() lines { return taggedLines(&h.TTLs) }, take: func(args []string) error {
 		h.Document, h.Shield = args[0], optional(args, 1)
 		return checkServable(h.Document)
 	}}.parse(d, d.Val())
@@ -85,7 +81,7 @@ func (h *FlagDefinitions) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //		token <placeholder>
 //	}
 func (h *TeamAuth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return parseDirective(d, &h.Shield, lines{"token": value("<placeholder>", &h.Token)})
+	return parseDirective(d, &h.Shield, taggedLines(h))
 }
 
 // UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
@@ -94,7 +90,7 @@ func (h *TeamAuth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //		token <secret>
 //	}
 func (h *ShieldAPI) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	if err := parseDirective(d, &h.Shield, lines{"token": value("<secret>", &h.Token)}); err != nil {
+	if err := parseDirective(d, &h.Shield, taggedLines(h)); err != nil {
 		return err
 	}
 	if h.Token == "" {

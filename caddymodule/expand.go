@@ -82,10 +82,14 @@ func eachText(v reflect.Value, edit func(reflect.Value) error) error {
 				continue
 			}
 			if err := eachText(value, edit); err != nil {
-				name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
-				return fmt.Errorf("%s: %w", name, err)
+				return fmt.Errorf("%s: %w", jsonName(field), err)
 			}
 		}
 	}
 	return nil
+}
+
+func jsonName(field reflect.StructField) string {
+	name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+	return name
 }

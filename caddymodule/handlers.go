@@ -79,11 +79,11 @@ func (p *publicHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next c
 // TTLs say how long caches in front of Caddy keep a reply. Either may be 0.
 type TTLs struct {
 	// No purge reaches a browser. Default: 5m.
-	BrowserTTL Interval `json:"browser_ttl,omitempty"`
+	BrowserTTL Interval `json:"browser_ttl,omitempty" args:"<duration>"`
 
 	// Default: browser_ttl, or 1d where changes are announced (a dir source,
 	// listen, or no source) and purged by tag.
-	CDNTTL Interval `json:"cdn_ttl,omitempty"`
+	CDNTTL Interval `json:"cdn_ttl,omitempty" args:"<duration>"`
 }
 
 // announcedCDNTTL is how long the CDN keeps a reply when every change is sure
@@ -221,7 +221,7 @@ type TeamAuth struct {
 
 	// A placeholder in which to look for the token first, such as
 	// {http.request.uri.path.1}.
-	Token string `json:"token,omitempty"`
+	Token string `json:"token,omitempty" args:"<placeholder>"`
 
 	teams *teamauth.Teams
 }
@@ -259,7 +259,7 @@ type ShieldAPI struct {
 	Shield string `json:"shield,omitempty"`
 
 	// The token that callers must present. Required.
-	Token Secret `json:"token"`
+	Token Secret `json:"token" args:"<secret>"`
 
 	guard *control.Guard
 }

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -64,40 +65,56 @@ func (l line) parse(d *caddyfile.Dispenser, name string) error {
 	return nil
 }
 
-// value is a line with one argument, which is checked now unless it holds a
-// placeholder.
-func value[T ~string](usage string, field *T) line {
-	return line{usage: usage, take: func(args []string) error {
-		*field = T(args[0])
-		if v, ok := any(*field).(checker); ok && !strings.Contains(args[0], "{") {
-			return v.check()
+// and adds more to the block, and returns it.
+func (block lines) and(more lines) lines {
+	maps.Copy(block, more)
+	return block
+}
+
+// taggedLines returns a line for each field with an args tag in the struct that
+// settings points to. The line has the field's JSON name, and the tag is its
+// usage. A bool takes no arguments, a []string any number, and a text one.
+func taggedLines(settings any) lines {
+	block := lines{}
+	for field, value := range reflect.ValueOf(settings).Elem().Fields() {
+		if usage, ok := field.Tag.Lookup("args"); ok {
+			block[jsonName(field)] = line{
+				usage: usage, repeats: value.Kind() == reflect.Slice,
+				take: func(args []string) error { return setField(value, usage, args) },
+			}
 		}
-		return nil
-	}}
+	}
+	return block
 }
 
-// oneOf is a line with one of a few words, or a placeholder.
-func oneOf(field *string, words ...string) line {
-	return line{usage: strings.Join(words, "|"), take: func(args []string) error {
-		*field = args[0]
-		return malformed(args[0], slices.Contains(words, args[0]) || strings.Contains(args[0], "{"), strings.Join(words, " or "))
-	}}
+func setField(field reflect.Value, usage string, args []string) error {
+	switch field.Kind() {
+	case reflect.Bool:
+		field.SetBool(true)
+	case reflect.Slice:
+		field.Set(reflect.AppendSlice(field, reflect.ValueOf(args)))
+	default:
+		field.SetString(args[0])
+		return checkArgument(field, usage)
+	}
+	return nil
 }
 
-// list is a line whose arguments are added to a list.
-func list(usage string, field *[]string) line {
-	return line{usage: usage, repeats: true, take: func(args []string) error {
-		*field = append(*field, args...)
+// checkArgument checks a text by its type, or against a usage that is a choice
+// of words, such as "tag|url". A placeholder is checked once it is replaced.
+func checkArgument(field reflect.Value, usage string) error {
+	text := field.String()
+	if strings.Contains(text, "{") {
 		return nil
-	}}
-}
-
-// flag is a line with no arguments.
-func flag(field *bool) line {
-	return line{take: func([]string) error {
-		*field = true
+	}
+	if value, ok := field.Interface().(checker); ok {
+		return value.check()
+	}
+	if strings.Contains(usage, "<") {
 		return nil
-	}}
+	}
+	words := strings.Split(usage, "|")
+	return malformed(text, slices.Contains(words, text), strings.Join(words, " or "))
 }
 
 // put adds to a map that may be nil, and refuses to replace.
