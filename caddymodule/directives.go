@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -9,18 +10,22 @@ import (
 // The handlers go before handle, so that a catch-all one cannot shadow them,
 // and team_auth goes with Caddy's other guards.
 func init() {
-	registerDirective[TeamAuth]("team_auth", httpcaddyfile.After, "forward_auth")
-	registerDirective[ShieldAPI]("shield_api", httpcaddyfile.Before, "handle")
-	registerDirective[RemoteConfig]("remote_config", httpcaddyfile.Before, "handle")
-	registerDirective[FlagDefinitions]("flag_definitions", httpcaddyfile.Before, "handle")
-	registerDirective[ShieldDocument]("shield_document", httpcaddyfile.Before, "handle")
+	registerHandler[TeamAuth]("team_auth", httpcaddyfile.After, "forward_auth")
+	registerHandler[ShieldAPI]("shield_api", httpcaddyfile.Before, "handle")
+	registerHandler[RemoteConfig]("remote_config", httpcaddyfile.Before, "handle")
+	registerHandler[FlagDefinitions]("flag_definitions", httpcaddyfile.Before, "handle")
+	registerHandler[ShieldDocument]("shield_document", httpcaddyfile.Before, "handle")
 }
 
-func registerDirective[T any, P interface {
+// registerHandler registers a module and its directive.
+func registerHandler[T any, P interface {
 	*T
+	caddy.Module
+	caddy.Provisioner
 	caddyfile.Unmarshaler
 	caddyhttp.MiddlewareHandler
 }](name string, position httpcaddyfile.Positional, standard string) {
+	caddy.RegisterModule(P(new(T)))
 	httpcaddyfile.RegisterHandlerDirective(name, func(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 		handler := P(new(T))
 		return handler, handler.UnmarshalCaddyfile(h.Dispenser)

@@ -20,14 +20,6 @@ import (
 	"github.com/configshield/configshield/teamauth"
 )
 
-func init() {
-	caddy.RegisterModule(new(RemoteConfig))
-	caddy.RegisterModule(new(ShieldDocument))
-	caddy.RegisterModule(new(FlagDefinitions))
-	caddy.RegisterModule(new(TeamAuth))
-	caddy.RegisterModule(new(ShieldAPI))
-}
-
 // publicHandler is what the handlers that serve documents have in common.
 type publicHandler struct {
 	serve    func(http.ResponseWriter, *http.Request) (status int)
@@ -133,11 +125,11 @@ func (h *RemoteConfig) Provision(ctx caddy.Context) error {
 		return err
 	}
 	handler := in.configs.Handler(opts)
-	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
-		// A server waits for its requests, and an event stream never ends by itself.
-		server.RegisterOnShutdown(handler.Shutdown)
-	}
 	h.publicHandler = newPublicHandler(ctx, in, remoteconfig.Document, handler.Serve)
+	if h.server != nil {
+		// A server waits for its requests, and an event stream never ends by itself.
+		h.server.RegisterOnShutdown(handler.Shutdown)
+	}
 	return nil
 }
 
@@ -291,10 +283,3 @@ func (h *ShieldAPI) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddy
 	}
 	return nil
 }
-
-type handler interface {
-	caddy.Provisioner
-	caddyhttp.MiddlewareHandler
-}
-
-var _ = []handler{(*RemoteConfig)(nil), (*ShieldDocument)(nil), (*FlagDefinitions)(nil), (*TeamAuth)(nil), (*ShieldAPI)(nil)}
