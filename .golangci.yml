@@ -8,6 +8,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - durationcheck
     - errorlint
     - gocheckcompilerdirectives
@@ -20,6 +21,37 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    depguard:
+      rules:
+        libraries:
+          files: ["${base-path}/internal/lib/**"]
+          list-mode: lax
+          allow: [github.com/configshield/configshield/internal/lib/]
+          deny:
+            - pkg: github.com/configshield/configshield
+              desc: a library in internal/lib imports nothing of ours but other such libraries
+        test-support:
+          files:
+            - "!$test"
+            - "!${base-path}/bench/**"
+            - "!${base-path}/e2e/**"
+            - "!${base-path}/internal/testing/**"
+          deny:
+            - pkg: github.com/configshield/configshield/internal/testing
+              desc: only tests, bench and e2e import internal/testing
+        caddy:
+          files:
+            - "!${base-path}/*.go"
+            - "!${base-path}/bench/**"
+            - "!${base-path}/caddymodule/**"
+            - "!${base-path}/cmd/**"
+          deny:
+            - pkg: github.com/caddyserver/caddy
+              desc: only caddymodule plugs into Caddy
+            - pkg: github.com/configshield/configshield/caddymodule
+              desc: it brings Caddy with it
+            - pkg: github.com/configshield/configshield$
+              desc: it brings Caddy with it
     nolintlint:
       require-explanation: true
       require-specific: true
