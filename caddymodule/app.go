@@ -3,7 +3,8 @@
 // line. It is the only package that imports Caddy, and holds no cache logic.
 //
 // A setting is a field in config.go. Placeholders in it are replaced in
-// resolve.go, and build.go copies it into the options of the part that uses it.
+// resolve.go, and it is then copied into the options of the part that uses it:
+// in build.go, or for sources and clients in sources.go and connections.go.
 package caddymodule
 
 import (
