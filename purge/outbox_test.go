@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
@@ -109,6 +110,7 @@ func TestShieldsThatShareAStateDirectoryKeepTheirOwnPurges(t *testing.T) {
 func TestAWipedStateDirectoryIsWrittenAgain(t *testing.T) {
 	simulate(t, purge.Free, func(t *testing.T, r *harness) {
 		r.start().begin("a")
+		synctest.Wait() // or the outbox may write the file again while its folder is being removed
 		if err := os.RemoveAll(r.opts.StateDir); err != nil {
 			t.Fatal(err)
 		}
