@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"github.com/cloudflare/cloudflare-go"
-	"golang.org/x/time/rate"
 )
 
 const (
@@ -69,57 +68,67 @@ func (f *failure) Error() string {
 	}
 }
 
-// A client makes single calls to Cloudflare, with no retry or pacing.
-type client struct {
-	api         *cloudflare.API
-	zone, token string
-}
-
-func newClient(c Cloudflare, transport http.RoundTripper) (*client, error) {
-	api, err := cloudflare.NewWithAPIToken(c.Token,
-		cloudflare.BaseURL(c.BaseURL),
+// purge makes one call, with no retry or pacing. It returns nil only if
+// Cloudflare confirmed the purge.
+func (o *Outbox) purge(ctx context.Context, by Method, values []string) *failure {
+	cf := o.opts.Cloudflare
+	r := &replyKeeper{next: cmp.Or(o.opts.HTTPClient.Transport, http.DefaultTransport)}
+	api, err := cloudflare.NewWithAPIToken(cf.Token,
+		cloudflare.BaseURL(cf.BaseURL),
 		cloudflare.UserAgent("configshield"),
 		cloudflare.UsingRetryPolicy(0, 0, 0),
-		cloudflare.UsingRateLimit(float64(rate.Inf)),
 		cloudflare.HTTPClient(&http.Client{
-			Transport:     replyKeeper{transport},
+			Transport:     r,
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		}))
-	return &client{api, c.Zone, c.Token}, err
-}
-
-// purge returns nil only if Cloudflare confirmed the purge.
-func (c *client) purge(ctx context.Context, by Method, values []string) *failure {
-	var r reply
-	ctx, cancel := context.WithTimeout(context.WithValue(ctx, replyKey{}, &r), callTimeout)
-	defer cancel()
+	if err != nil {
+		return r.failure(err)
+	}
 	req := cloudflare.PurgeCacheRequest{Tags: values}
 	if by == ByURL {
 		req = cloudflare.PurgeCacheRequest{Files: values}
 	}
-	res, err := c.api.PurgeCache(ctx, c.zone, req)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	res, err := api.PurgeCache(ctx, cf.Zone, req)
 	if err == nil && res.Success && r.status/100 == 2 {
 		return nil
 	}
 
 	f := r.failure(err)
-	f.detail = strings.ReplaceAll(f.detail, c.token, "[token]")
+	f.detail = strings.ReplaceAll(f.detail, cf.Token, "[token]")
 	if len(f.detail) > maxDetail {
 		f.detail = strings.ToValidUTF8(f.detail[:maxDetail], "") + "…"
 	}
 	return f
 }
 
-// A reply is what cloudflare-go does not pass on from a failed call.
-type reply struct {
+// A replyKeeper is the transport of one call. It reads, keeps and closes the
+// response before cloudflare-go sees it, since that neither closes nor reports a
+// 429 or a 5xx.
+type replyKeeper struct {
+	next http.RoundTripper
+
 	status     int
 	retryAfter string
 	body       []byte
 }
 
-type replyKey struct{}
+func (r *replyKeeper) RoundTrip(req *http.Request) (*http.Response, error) {
+	res, err := r.next.RoundTrip(req)
+	if err != nil {
+		return nil, err
+	}
+	body, err := io.ReadAll(io.LimitReader(res.Body, maxReply))
+	if err = errors.Join(err, res.Body.Close()); err != nil {
+		return nil, err
+	}
+	r.status, r.retryAfter, r.body = res.StatusCode, res.Header.Get("Retry-After"), body
+	res.Body, res.Request = io.NopCloser(bytes.NewReader(body)), req
+	return res, nil
+}
 
-func (r reply) failure(err error) *failure {
+func (r *replyKeeper) failure(err error) *failure {
 	if r.status == 0 {
 		if urlErr, ok := errors.AsType[*url.Error](err); ok {
 			err = urlErr.Err
@@ -166,24 +175,4 @@ func parseRetryAfter(value string) time.Duration {
 		d = time.Until(at)
 	}
 	return min(max(d, 0), maxRetryAfter)
-}
-
-// A replyKeeper reads and closes each response before cloudflare-go sees it,
-// since that neither closes nor reports a 429 or a 5xx.
-type replyKeeper struct{ next http.RoundTripper }
-
-func (k replyKeeper) RoundTrip(req *http.Request) (*http.Response, error) {
-	res, err := cmp.Or(k.next, http.DefaultTransport).RoundTrip(req)
-	if err != nil {
-		return nil, err
-	}
-	body, err := io.ReadAll(io.LimitReader(res.Body, maxReply))
-	if err = errors.Join(err, res.Body.Close()); err != nil {
-		return nil, err
-	}
-	if r, ok := req.Context().Value(replyKey{}).(*reply); ok {
-		*r = reply{res.StatusCode, res.Header.Get("Retry-After"), body}
-	}
-	res.Body, res.Request = io.NopCloser(bytes.NewReader(body)), req
-	return res, nil
 }

@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/configshield/configshield/hypercache"
 )
 
 const (
@@ -17,23 +20,23 @@ const (
 	giveUpAfter = 24 * time.Hour
 )
 
-// maintainJournals keeps the journals in step with memory until ctx is done. While it runs
-// nothing else removes a record or changes an entry's id.
+// maintainJournals keeps the journals in step with memory until ctx is done.
+// While it runs nothing else removes a record or changes an entry's id.
 func (o *Outbox) maintainJournals(ctx context.Context) {
 	ticker := time.NewTicker(maintainEvery)
 	defer ticker.Stop()
 	var renewed time.Time
 	for {
-		err := o.removeFinished(ctx)
+		err := o.eachJournal(ctx, o.removeFinished)
 		short, peekErr := o.watchBacklog(ctx)
 		if short || time.Since(renewed) >= renewEvery {
-			renewErr := errors.Join(o.renew(ctx), o.replaceRefused(ctx))
+			renewErr := errors.Join(o.eachJournal(ctx, o.renewHeld), o.replaceRefused(ctx))
 			if renewErr == nil {
 				renewed = time.Now()
 			}
 			err = cmp.Or(err, renewErr)
 		}
-		err = cmp.Or(err, peekErr, o.adopt(ctx), o.makeRoom(ctx))
+		err = cmp.Or(err, peekErr, o.eachJournal(ctx, o.adopt), o.makeRoom(ctx))
 		if ctx.Err() != nil {
 			return
 		}
@@ -48,38 +51,97 @@ func (o *Outbox) maintainJournals(ctx context.Context) {
 	}
 }
 
-func (o *Outbox) heldNow() []*entry {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return slices.Collect(maps.Keys(o.entries))
+// eachJournal takes a step in every journal, and returns the first error.
+func (o *Outbox) eachJournal(ctx context.Context, step func(context.Context, journal) error) (err error) {
+	for _, j := range o.journals {
+		err = cmp.Or(err, step(ctx, j))
+	}
+	return err
 }
 
-// idsIn returns the ids of those entries that are in j.
-func (o *Outbox) idsIn(j journal, entries []*entry) (ids []string, byID map[string]*entry) {
+// byID returns those entries that are in j. It reads them with o.mu held.
+func (o *Outbox) byID(j journal, sets ...iter.Seq[*entry]) map[string]*entry {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	byID = make(map[string]*entry)
-	for _, e := range entries {
-		if e.journal == j {
-			ids, byID[e.id] = append(ids, e.id), e
+	found := make(map[string]*entry)
+	for _, entries := range sets {
+		for e := range entries {
+			if e.journal == j {
+				found[e.id] = e
+			}
 		}
 	}
-	return ids, byID
+	return found
 }
 
-func (o *Outbox) removeFinished(ctx context.Context) (err error) {
+func ids(entries map[string]*entry) []string { return slices.Collect(maps.Keys(entries)) }
+
+func (o *Outbox) removeFinished(ctx context.Context, j journal) error {
+	finished := o.byID(j, maps.Keys(o.finished))
+	if err := j.remove(ctx, ids(finished)); err != nil {
+		return err
+	}
 	o.mu.Lock()
-	finished := o.finished
-	o.finished = nil
-	o.mu.Unlock()
-	for _, j := range o.journals {
-		ids, byID := o.idsIn(j, finished)
-		if removeErr := j.remove(ctx, ids); removeErr != nil {
-			err = removeErr
-			o.mu.Lock()
-			o.finished = slices.AppendSeq(o.finished, maps.Values(byID))
-			o.mu.Unlock()
+	defer o.mu.Unlock()
+	for _, e := range finished {
+		delete(o.finished, e)
+	}
+	return nil
+}
+
+func (o *Outbox) renewHeld(ctx context.Context, j journal) error {
+	return o.renew(ctx, j, maps.Keys(o.entries))
+}
+
+// renew keeps others from adopting entries, and stores anew those that a
+// flush, a restart or a failover took from the journal.
+func (o *Outbox) renew(ctx context.Context, j journal, entries iter.Seq[*entry]) error {
+	held := o.byID(j, entries)
+	lost, err := j.renew(ctx, ids(held))
+	if err != nil {
+		return err
+	}
+	for _, old := range lost {
+		id, err := store(ctx, j, held[old].record)
+		if err != nil {
+			return err
 		}
+		o.mu.Lock()
+		held[old].id = id
+		o.mu.Unlock()
+	}
+	return nil
+}
+
+// adopt takes on the records that have no live holder. How far that got is
+// not stored, so each is purged twice again.
+func (o *Outbox) adopt(ctx context.Context, j journal) error {
+	found, err := j.adopt(ctx)
+	if len(found) == 0 {
+		return err
+	}
+	// After an outage of Redis, a node's own records look abandoned too.
+	own := o.byID(j, maps.Keys(o.entries), maps.Keys(o.finished))
+	found = slices.DeleteFunc(found, func(s stored) bool { return own[s.id] != nil })
+
+	unreadable := 0
+	for _, s := range found {
+		rec, ok := decodeRecord(s.data)
+		if !ok {
+			unreadable++
+		}
+		e := &entry{record: rec, targets: o.targets(rec), journal: j, id: s.id}
+		o.mu.Lock()
+		o.hold(e)
+		o.schedule(e)
+		o.report.counters.Adopted++
+		o.mu.Unlock()
+	}
+	if len(found) > 0 {
+		o.log.Info("took over unfinished purges", "count", len(found))
+	}
+	if unreadable > 0 {
+		o.log.Warn("stored purges are damaged or from a later release; purging all of the shield's documents instead", "count", unreadable)
 	}
 	return err
 }
@@ -90,7 +152,7 @@ func (o *Outbox) watchBacklog(ctx context.Context) (short bool, err error) {
 	if o.redis == nil {
 		return false, nil
 	}
-	mine, _ := o.idsIn(o.redis, o.heldNow())
+	mine := o.byID(o.redis, maps.Keys(o.entries))
 	shared, _, err := o.redis.peek(ctx, 1)
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -98,82 +160,15 @@ func (o *Outbox) watchBacklog(ctx context.Context) (short bool, err error) {
 	return err == nil && shared.depth < len(mine), err
 }
 
-// renew keeps others from adopting entries, and stores anew those that a
-// flush, a restart or a failover took from the journal.
-func (o *Outbox) renew(ctx context.Context) (err error) {
-	entries := o.heldNow()
-	for _, j := range o.journals {
-		err = cmp.Or(err, o.renewIn(ctx, j, entries))
-	}
-	return err
-}
-
-func (o *Outbox) renewIn(ctx context.Context, j journal, entries []*entry) error {
-	ids, byID := o.idsIn(j, entries)
-	lost, err := j.renew(ctx, ids)
-	if err != nil {
-		return err
-	}
-	for _, old := range lost {
-		e := byID[old]
-		id, err := store(ctx, j, e.record)
-		if err != nil {
-			return err
-		}
-		o.mu.Lock()
-		e.id = id
-		o.mu.Unlock()
-	}
-	return nil
-}
-
-// adopt takes on the records that have no live holder. How far that got is
-// not stored, so each is purged twice again.
-func (o *Outbox) adopt(ctx context.Context) (err error) {
-	for _, j := range o.journals {
-		found, adoptErr := j.adopt(ctx)
-		err = cmp.Or(err, adoptErr)
-		if len(found) == 0 {
-			continue
-		}
-		// After an outage of Redis, a node's own records look abandoned too.
-		o.mu.Lock()
-		own := slices.AppendSeq(slices.Clone(o.finished), maps.Keys(o.entries))
-		o.mu.Unlock()
-		_, known := o.idsIn(j, own)
-		found = slices.DeleteFunc(found, func(s stored) bool { return known[s.id] != nil })
-
-		unreadable := 0
-		for _, s := range found {
-			rec, ok := decodeRecord(s.data)
-			if !ok {
-				unreadable++
-			}
-			e := &entry{record: rec, targets: o.resolver.targets(rec), journal: j, id: s.id}
-			o.mu.Lock()
-			o.hold(e)
-			o.schedule(e)
-			o.report.counters.Adopted++
-			o.mu.Unlock()
-		}
-		if len(found) > 0 {
-			o.log.Info("took over unfinished purges", "count", len(found))
-		}
-		if unreadable > 0 {
-			o.log.Warn("stored purges are damaged or from a later release; purging all of the shield's documents instead", "count", unreadable)
-		}
-	}
-	return err
-}
-
 // replaceRefused keeps targets that can never be purged from filling the
 // outbox for good.
 func (o *Outbox) replaceRefused(ctx context.Context) error {
 	return o.collapse(ctx, "Cloudflare has refused some purges for a day", func() []*entry {
+		everything := target{ByTag, o.tag(hypercache.Change{})}
 		refusedTargets := make(map[*entry]int)
 		for _, q := range o.queues {
 			for _, t := range q.targets {
-				if t.stuck && t.failure.cause == refused && (target{q.by, t.value}) != o.resolver.everything() {
+				if t.stuck && t.failure.cause == refused && (target{q.by, t.value}) != everything {
 					for _, owed := range t.owed {
 						refusedTargets[owed.entry]++
 					}
@@ -200,21 +195,19 @@ func (o *Outbox) handOver(ctx context.Context) {
 	o.mu.Unlock()
 
 	for _, j := range o.journals {
-		err := o.renewIn(ctx, j, entries)
-		ids, byID := o.idsIn(j, entries)
-		if err = cmp.Or(err, j.release(ctx, ids)); err == nil {
-			continue
-		}
+		err := o.renew(ctx, j, slices.Values(entries))
+		unfinished := o.byID(j, slices.Values(entries))
+		err = cmp.Or(err, j.release(ctx, ids(unfinished)))
 		// Redis may come back empty, and then this was the only copy.
-		if o.dir != nil && j != journal(o.dir) {
-			err = o.saveToStateDir(ctx, byID)
+		if err != nil && o.dir != nil && j != journal(o.dir) {
+			err = o.saveToStateDir(ctx, unfinished)
 		}
 		if err != nil {
-			o.log.Error("could not hand over unfinished purges; they go out only if their store has kept them", "count", len(ids), "error", err)
+			o.log.Error("could not hand over unfinished purges; they go out only if their store has kept them", "count", len(unfinished), "error", err)
 		}
-	}
-	if err := o.removeFinished(ctx); err != nil {
-		o.log.Debug("finished purges are still stored, and will be sent again", "error", err)
+		if err := o.removeFinished(ctx, j); err != nil {
+			o.log.Debug("finished purges are still stored, and will be sent again", "error", err)
+		}
 	}
 }
 

@@ -47,11 +47,9 @@ var ErrInvalidRequest = errors.New("invalid purge request")
 // An Outbox stores purges and sends them. Its methods may be called
 // concurrently, and before or after [Outbox.Run].
 type Outbox struct {
-	log      *slog.Logger
-	resolver resolver
-	client   *client
-	limits   limits
-	pacer    *pacer
+	opts  Options // normalized
+	log   *slog.Logger
+	pacer *pacer
 
 	redis    *redisJournal // or nil
 	dir      *dirJournal   // or nil
@@ -63,9 +61,9 @@ type Outbox struct {
 	mu       sync.Mutex
 	queues   map[Method]*sendQueue
 	entries  map[*entry]struct{}
-	finished []*entry // to remove from their journals
-	changes  int      // in entries
-	literals int      // in entries
+	finished map[*entry]struct{} // to remove from their journals
+	changes  int                 // in entries
+	literals int                 // in entries
 	stopped  bool
 	report   report
 }
@@ -93,20 +91,16 @@ func New(opts Options) (*Outbox, error) {
 	if err != nil {
 		return nil, fmt.Errorf("purge cloudflare: %w", err)
 	}
-	client, err := newClient(cf, cmp.Or(opts.HTTPClient, &http.Client{}).Transport)
-	if err != nil {
-		return nil, fmt.Errorf("purge cloudflare: %w", err)
-	}
+	opts.Cloudflare, opts.HTTPClient = cf, cmp.Or(opts.HTTPClient, &http.Client{})
 	limits := plans[cf.Plan]
 	o := &Outbox{
+		opts:            opts,
 		log:             cmp.Or(opts.Logger, slog.Default()),
-		resolver:        resolver{opts.Shield, cf.By, cf.Domains, opts.Paths},
-		client:          client,
-		limits:          limits,
-		pacer:           &pacer{client: opts.Redis, key: opts.Prefix + "purge:pace", full: make(map[string]time.Time)},
+		pacer:           &pacer{limits: limits, client: opts.Redis, key: opts.Prefix + "purge:pace", full: make(map[string]time.Time)},
 		wakeMaintenance: make(chan struct{}, 1),
 		queues:          map[Method]*sendQueue{ByTag: newSendQueue(ByTag, tagsPerCall), ByURL: newSendQueue(ByURL, limits.urlsPerCall)},
 		entries:         make(map[*entry]struct{}),
+		finished:        make(map[*entry]struct{}),
 	}
 	if opts.Redis != nil {
 		o.redis = &redisJournal{client: opts.Redis, stream: opts.Prefix + "purge:outbox", consumer: rand.Text(), cursor: "0-0"}
@@ -197,7 +191,7 @@ func (o *Outbox) accept(ctx context.Context, rec record) (done func(), err error
 	o.literals += n
 	o.mu.Unlock()
 
-	e := &entry{record: rec, targets: o.resolver.targets(rec), journal: o.journals[0]}
+	e := &entry{record: rec, targets: o.targets(rec), journal: o.journals[0]}
 	e.id, err = store(ctx, e.journal, rec)
 
 	o.mu.Lock()
@@ -217,14 +211,6 @@ func (o *Outbox) accept(ctx context.Context, rec record) (done func(), err error
 			o.handOver(ctx)
 		}
 	}), nil
-}
-
-func store(ctx context.Context, j journal, rec record) (id string, err error) {
-	data, err := rec.encode()
-	if err != nil {
-		return "", err
-	}
-	return j.add(ctx, data)
 }
 
 // hold, schedule and drop are the life of an entry. They need o.mu.
@@ -254,7 +240,7 @@ func (o *Outbox) drop(e *entry) {
 func (o *Outbox) finish(e *entry) {
 	if !e.dropped {
 		o.drop(e)
-		o.finished = append(o.finished, e)
+		o.finished[e] = struct{}{}
 		signal(o.wakeMaintenance)
 	}
 }

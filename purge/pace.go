@@ -78,6 +78,7 @@ return reply
 // A pacer keeps calls within Cloudflare's limits. Its own buckets follow those
 // in Redis, and stand in for them while Redis is down or has forgotten them.
 type pacer struct {
+	limits
 	client redis.UniversalClient // or nil
 	key    string
 
@@ -94,11 +95,6 @@ func (p *pacer) take(ctx context.Context, charges []charge) time.Duration {
 	return p.apply(ctx, charges, 0)
 }
 
-// pause empties the buckets so that the next call is allowed after d.
-func (p *pacer) pause(ctx context.Context, charges []charge, d time.Duration) {
-	p.apply(ctx, charges, d)
-}
-
 func (p *pacer) wait(charges []charge) (wait time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -109,6 +105,8 @@ func (p *pacer) wait(charges []charge) (wait time.Duration) {
 	return wait
 }
 
+// apply pays for a call, unless Redis says to wait. With a pause it instead
+// empties the buckets, so that the next call is allowed after that long.
 func (p *pacer) apply(ctx context.Context, charges []charge, pause time.Duration) time.Duration {
 	wait, shared := p.applyShared(ctx, charges, pause)
 	if wait > 0 {

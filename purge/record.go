@@ -26,9 +26,13 @@ func changeRecord(change hypercache.Change, at time.Time) record {
 
 func (r record) literals() int { return len(r.Tags) + len(r.URLs) }
 
-func (r record) encode() ([]byte, error) {
+func store(ctx context.Context, j journal, r record) (id string, err error) {
 	r.Version, r.Recorded = formatVersion, r.Recorded.UTC()
-	return json.Marshal(r)
+	data, err := json.Marshal(r)
+	if err != nil {
+		return "", err
+	}
+	return j.add(ctx, data)
 }
 
 // decodeRecord reads a stored intent. One that is damaged, or from a later

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"time"
+
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 // checkTag is on no reply, so purging it removes nothing.
@@ -29,7 +31,7 @@ func (o *Outbox) send(ctx context.Context, q *sendQueue) {
 		}
 
 		values := b.values()
-		charges := o.limits.charges(q.by, len(values), spareForSend)
+		charges := o.pacer.charges(q.by, len(values), spareForSend)
 		if wait := o.pacer.take(ctx, charges); wait > 0 {
 			o.mu.Lock()
 			// The jitter gives each waiting node its chance of the next call.
@@ -56,31 +58,26 @@ func (o *Outbox) send(ctx context.Context, q *sendQueue) {
 // Sitting out the settle time keeps a flood of changes from causing a scan of
 // the queue for each.
 func idle(ctx context.Context, until time.Time, wake <-chan struct{}) {
-	var due, settled <-chan time.Time
+	var due <-chan time.Time
 	if !until.IsZero() {
 		due = time.After(time.Until(until))
 	}
-	for {
-		select {
-		case <-wake:
-			wake, settled = nil, time.After(settleTime)
-			continue
-		case <-due:
-		case <-settled:
-		case <-ctx.Done():
-		}
-		return
+	select {
+	case <-wake:
+		backoff.Sleep(ctx, time.Until(sooner(until, time.Now().Add(settleTime))))
+	case <-due:
+	case <-ctx.Done():
 	}
 }
 
 // call makes one paid-for call and notes how it went.
 func (o *Outbox) call(ctx context.Context, by Method, values []string, charges []charge) *failure {
-	f := o.client.purge(ctx, by, values)
+	f := o.purge(ctx, by, values)
 	if f != nil && ctx.Err() != nil {
 		return f
 	}
 	if f != nil && f.cause == rateLimited {
-		o.pacer.pause(ctx, charges, max(f.retryAfter, time.Second))
+		o.pacer.apply(ctx, charges, max(f.retryAfter, time.Second))
 	}
 	o.noteCall(len(values), f)
 	return f
@@ -108,8 +105,8 @@ func (o *Outbox) Check(ctx context.Context) error {
 	if err := o.checkCall(ctx, ByTag, checkTag); err != nil {
 		return err
 	}
-	if o.resolver.by == ByURL {
-		for _, domain := range o.resolver.domains {
+	if o.opts.Cloudflare.By == ByURL {
+		for _, domain := range o.opts.Cloudflare.Domains {
 			if err := o.checkCall(ctx, ByURL, domain+"/"+checkTag); err != nil {
 				return fmt.Errorf("%s, which must be in the zone: %w", domain, err)
 			}
@@ -131,7 +128,7 @@ func (o *Outbox) Check(ctx context.Context) error {
 }
 
 func (o *Outbox) checkCall(ctx context.Context, by Method, value string) error {
-	charges := o.limits.charges(by, 1, spareForCheck)
+	charges := o.pacer.charges(by, 1, spareForCheck)
 	if wait := o.pacer.take(ctx, charges); wait > 0 {
 		return fmt.Errorf("the plan's purge limit is used up, so nothing was tried; try again in %v, and set plan if the zone's is higher", wait.Truncate(time.Second)+time.Second)
 	}

@@ -196,7 +196,7 @@ func (o *Outbox) summary(shared backlog) Summary {
 // Status asks Redis for the purges of other nodes. If that fails it shows this
 // node's, and says so in Problem.
 func (o *Outbox) Status(ctx context.Context) Status {
-	s := Status{Store: "state_dir", By: o.resolver.by, Pending: []Purge{}, Recent: []Purge{}}
+	s := Status{Store: "state_dir", By: o.opts.Cloudflare.By, Pending: []Purge{}, Recent: []Purge{}}
 	var (
 		shared  backlog
 		records []stored
@@ -219,7 +219,7 @@ func (o *Outbox) Status(ctx context.Context) Status {
 		s.Recent = append(s.Recent, o.describe(e))
 	}
 	own := make(map[string]bool)
-	for _, e := range slices.Concat(entries, o.finished, o.report.recent) {
+	for _, e := range slices.Concat(entries, slices.Collect(maps.Keys(o.finished)), o.report.recent) {
 		own[e.id] = true
 	}
 	o.mu.Unlock()
@@ -227,7 +227,7 @@ func (o *Outbox) Status(ctx context.Context) Status {
 	for _, r := range records {
 		if !own[r.id] {
 			rec, _ := decodeRecord(r.data)
-			s.Pending = append(s.Pending, newPurge(r.id, rec, o.resolver.targets(rec)))
+			s.Pending = append(s.Pending, newPurge(r.id, rec, o.targets(rec)))
 		}
 	}
 	slices.SortStableFunc(s.Pending, func(a, b Purge) int { return a.Recorded.Compare(b.Recorded) })

@@ -14,18 +14,8 @@ type target struct {
 	value string
 }
 
-// A resolver says what must be purged for a record.
-type resolver struct {
-	shield  string
-	by      Method
-	domains []string
-	extra   func(document, key string) []string
-}
-
-func (r resolver) everything() target { return target{ByTag, cachetag.Shield(r.shield)} }
-
-// targets returns at least one target, and none twice.
-func (r resolver) targets(rec record) []target {
+// targets says what must be purged for a record: at least one target, and none twice.
+func (o *Outbox) targets(rec record) []target {
 	var targets []target
 	seen := make(map[target]bool)
 	add := func(by Method, values ...string) {
@@ -37,10 +27,10 @@ func (r resolver) targets(rec record) []target {
 		}
 	}
 	for _, change := range rec.Changes {
-		if urls := r.urls(change); len(urls) > 0 {
+		if urls := o.urls(change); len(urls) > 0 {
 			add(ByURL, urls...)
 		} else {
-			add(ByTag, r.tag(change))
+			add(ByTag, o.tag(change))
 		}
 	}
 	add(ByTag, rec.Tags...)
@@ -48,28 +38,28 @@ func (r resolver) targets(rec record) []target {
 	return targets
 }
 
-func (r resolver) tag(change hypercache.Change) string {
+func (o *Outbox) tag(change hypercache.Change) string {
 	switch {
 	case change.Key != "":
-		return cachetag.Key(r.shield, change.Key)
+		return cachetag.Key(o.opts.Shield, change.Key)
 	case change.Document != "":
-		return cachetag.Document(r.shield, change.Document)
+		return cachetag.Document(o.opts.Shield, change.Document)
 	}
-	return cachetag.Shield(r.shield)
+	return cachetag.Shield(o.opts.Shield)
 }
 
-func (r resolver) urls(change hypercache.Change) []string {
-	if r.by != ByURL || change.Key == "" {
+func (o *Outbox) urls(change hypercache.Change) []string {
+	if o.opts.Cloudflare.By != ByURL || change.Key == "" {
 		return nil
 	}
 	var paths, urls []string
 	if change.Document == "remote_config" || change.Document == "" {
 		paths = routes.Cacheable(change.Key)
 	}
-	if r.extra != nil {
-		paths = append(paths, r.extra(change.Document, change.Key)...)
+	if o.opts.Paths != nil {
+		paths = append(paths, o.opts.Paths(change.Document, change.Key)...)
 	}
-	for _, domain := range r.domains {
+	for _, domain := range o.opts.Cloudflare.Domains {
 		for _, path := range paths {
 			u := domain + "/" + strings.Trim(path, "/")
 			urls = append(urls, u, u+"/")
