@@ -40,10 +40,10 @@ func keyHash(t target) uint64 {
 
 // workFromCursor works on a share of the keys, from the cursor on, and moves the cursor.
 // With a positive limit it ends once about that many have been written.
-func (r *run) workFromCursor(ctx context.Context, keys func(context.Context) iter.Seq[target], share float64, limit int, work keyWork) error {
+func (r *run) workFromCursor(ctx context.Context, keys iter.Seq[target], share float64, limit int, work keyWork) error {
 	at := *r.cursor.Load()
 	for first := true; first || at.Left > 0; first = false {
-		page, total := nextPage(keys(ctx), at.From)
+		page, total := nextPage(keys, at.From)
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
@@ -57,12 +57,13 @@ func (r *run) workFromCursor(ctx context.Context, keys func(context.Context) ite
 		for page = page[:min(len(page), at.Left)]; len(page) > 0; {
 			step := min(len(page), stepSize)
 			if limit > 0 {
-				if step = min(step, limit-r.written()); step <= 0 {
+				counts := r.soFar()
+				if step = min(step, limit-counts.Warmed-counts.Missing-counts.Failed); step <= 0 {
 					r.cursor.Store(&cursor{From: at.From})
 					return nil
 				}
 			}
-			if done := each(ctx, r.workerPool, slices.Values(page[:step]), func(p hashedTarget) outcome { return work.listed(p.target) }); done > 0 {
+			if done := each(ctx, r.workerPool, slices.Values(page[:step]), func(p hashedTarget) outcome { return work.listed(ctx, p.target) }); done > 0 {
 				at = cursor{From: page[done-1].hash + 1, Left: at.Left - done}
 				r.cursor.Store(new(at))
 			}
@@ -77,13 +78,6 @@ func (r *run) workFromCursor(ctx context.Context, keys func(context.Context) ite
 	}
 	r.cursor.Store(&at)
 	return nil
-}
-
-// written counts the keys for which the source has been asked.
-func (r *reporter) written() int {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.counts.Warmed + r.counts.Missing + r.counts.Failed
 }
 
 type hashedTarget struct {

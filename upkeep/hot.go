@@ -33,9 +33,7 @@ func (k *Keeper) keepsHotKeys() bool { return k.opts.StateDir != "" && k.opts.Sa
 
 func (k *Keeper) keepHotKeys(ctx context.Context) {
 	path := filepath.Join(k.opts.StateDir, hotKeysFile)
-	stateFiles.Lock()
 	saved, err := readState[[]hypercache.Change](path)
-	stateFiles.Unlock()
 	if err != nil {
 		k.log.Warn("cannot read the hottest keys; starting cold", "error", err)
 	}
@@ -68,8 +66,6 @@ func (k *Keeper) saveHotKeys(path string, unloaded []hypercache.Change) error {
 	if len(hottest) == 0 {
 		return nil
 	}
-	stateFiles.Lock()
-	defer stateFiles.Unlock()
 	return writeState(path, hottest)
 }
 

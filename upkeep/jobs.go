@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
@@ -23,6 +22,8 @@ type job struct {
 	jobID
 	every time.Duration
 	work  func(context.Context, *run) error
+	// lookAt is when this node next asks whether the job is due.
+	lookAt time.Time
 }
 
 // An expirySet is a tier that knows when its renewable keys expire.
@@ -32,26 +33,31 @@ type expirySet interface {
 }
 
 // jobs returns those that are on and have something to do.
-func (k *Keeper) jobs() []job {
-	var jobs []job
+func (k *Keeper) jobs() (jobs []job) {
+	add := func(name, document string, every time.Duration, work func(context.Context, *run) error) {
+		if every > 0 {
+			jobs = append(jobs, job{jobID: jobID{name, document}, every: every, work: work})
+		}
+	}
 	kinds := k.store.Collections()
 	if slices.ContainsFunc(kinds, (*hypercache.Collection).HasSource) {
 		if k.expiries != nil {
-			jobs = append(jobs, job{jobID{name: "refresh"}, k.opts.RefreshEvery, k.refreshExpiring}, job{jobID{name: "prune"}, k.opts.PruneEvery, k.prune})
+			add("refresh", "", k.opts.RefreshEvery, k.refreshExpiring)
+			add("prune", "", k.opts.PruneEvery, k.prune)
 		} else {
-			jobs = append(jobs, job{jobID{name: "refresh"}, k.opts.RefreshEvery, k.refreshByInspecting})
+			add("refresh", "", k.opts.RefreshEvery, k.refreshByInspecting)
 		}
 	}
 	for _, c := range kinds {
-		jobs = append(jobs, job{jobID{"verify", c.Name()}, k.opts.VerifyEvery, func(ctx context.Context, r *run) error { return k.verifyShare(ctx, r, c) }})
+		add("verify", c.Name(), k.opts.VerifyEvery, func(ctx context.Context, r *run) error { return k.verifyShare(ctx, r, c) })
 	}
-	return slices.DeleteFunc(jobs, func(j job) bool { return j.every < 0 })
+	return jobs
 }
 
 func (k *Keeper) verifyShare(ctx context.Context, r *run, c *hypercache.Collection) error {
 	v := verifier{workerPool: r.workerPool, grace: k.opts.Grace, fix: true, load: k.shared}
 	w := walk{Keeper: k, kinds: []*hypercache.Collection{c}, everywhere: true, failed: r.add}
-	return r.workFromCursor(ctx, w.all, k.opts.VerifySample, 0, func(t target) (outcome, error) { return v.verify(ctx, t) })
+	return r.workFromCursor(ctx, w.all(ctx), k.opts.VerifySample, 0, v.verify)
 }
 
 // refreshExpiring renews the keys that expire soonest. A renewed key leaves the
@@ -65,25 +71,19 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 	if err != nil {
 		return fmt.Errorf("reading the set of expiries: %w", err)
 	}
-	renew := keyWork(func(t target) (outcome, error) { return warmed(r.write(ctx, t, t.Warm)) })
-	var stuck atomic.Int64
+	renew := keyWork(func(ctx context.Context, t target) (outcome, error) { return warmed(r.write(ctx, t, t.Warm)) })
 	for step := range slices.Chunk(keys, stepSize) {
 		each(ctx, r.workerPool, slices.Values(step), func(tierKey string) outcome {
-			c, key := k.store.Resolve(tierKey)
-			if c == nil {
-				stuck.Add(1) // another node may know the kind
-				return outcome{}
+			if c, key := k.store.Resolve(tierKey); c != nil {
+				return renew.listed(ctx, target{c, key})
 			}
-			o := renew.listed(target{c, key})
-			if ctx.Err() == nil {
-				stuck.Add(int64(o.Failed + o.Skipped))
-			}
-			return o
+			return outcome{} // another node may know the kind
 		})
 		if r.gaveUp() {
 			return errOutage
 		}
-		r.cursor.Store(&cursor{Skip: skip + int(stuck.Load())})
+		counts := r.soFar()
+		r.cursor.Store(&cursor{Skip: skip + counts.Done - counts.Warmed - counts.Missing})
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
@@ -97,7 +97,7 @@ func (k *Keeper) refreshExpiring(ctx context.Context, r *run) error {
 // refreshByInspecting is the refresh where no Redis keeps a set of expiries.
 func (k *Keeper) refreshByInspecting(ctx context.Context, r *run) error {
 	w := walk{Keeper: k, failed: r.add}
-	return r.workFromCursor(ctx, w.known, 1, k.opts.RefreshLimit, func(t target) (outcome, error) {
+	return r.workFromCursor(ctx, w.known(ctx), 1, k.opts.RefreshLimit, func(ctx context.Context, t target) (outcome, error) {
 		copies, _ := t.Inspect(ctx, t.key) // the key is valid, having been resolved
 		if !t.Renewable() || !slices.ContainsFunc(copies, func(c hypercache.Copy) bool {
 			return c.State == "document" && c.TimeLeft > 0 && c.TimeLeft < k.opts.RefreshThreshold

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -138,9 +139,13 @@ func (l *redisJobStore) save(ctx context.Context, id jobID, token string, state 
 // directory or it cannot be written, so that a full disk stops no job.
 type localJobStore struct {
 	dir string
-	// pages holds those that are not on disk. stateFiles guards it.
+	// unsaved holds the records that are not on disk.
 	unsaved map[jobID]localRecord
 }
+
+// localJobs guards every localJobStore of the process: during a reload two
+// keepers share a directory.
+var localJobs sync.Mutex
 
 type localRecord struct {
 	Ran     time.Time `json:"ran"`
@@ -151,8 +156,8 @@ type localRecord struct {
 }
 
 func (l *localJobStore) edit(id jobID, change func(record *localRecord, now time.Time)) {
-	stateFiles.Lock()
-	defer stateFiles.Unlock()
+	localJobs.Lock()
+	defer localJobs.Unlock()
 	path := filepath.Join(l.dir, "jobs", id.String()+".json")
 	record, inMemory := l.unsaved[id]
 	if !inMemory && l.dir != "" {

@@ -62,14 +62,14 @@ type walk struct {
 func (w walk) all(ctx context.Context) iter.Seq[target] {
 	return func(take func(target) bool) {
 		yield := func(t target) bool { return w.skip != nil && w.skip(t) || take(t) }
-		seen := seenSet{seed: maphash.MakeSeed(), hashes: map[uint64]struct{}{}}
+		isNew := firstSight()
 		var fromTiers []*hypercache.Collection
 		for _, c := range w.kinds {
 			listed := false
 			for key := range w.listed(ctx, c) {
 				listed = true
 				t := target{c, key}
-				if (!w.everywhere || seen.add(t)) && !yield(t) {
+				if (!w.everywhere || isNew(t)) && !yield(t) {
 					return
 				}
 			}
@@ -83,7 +83,7 @@ func (w walk) all(ctx context.Context) iter.Seq[target] {
 			return
 		}
 		for t := range w.known(ctx) {
-			if slices.Contains(fromTiers, t.Collection) && seen.add(t) && !yield(t) {
+			if slices.Contains(fromTiers, t.Collection) && isNew(t) && !yield(t) {
 				return
 			}
 		}
@@ -152,19 +152,15 @@ func list(ctx context.Context, from hypercache.Lister, which string, yield func(
 	return context.Cause(ctx) // a list that is cut off need not say so
 }
 
-type seenSet struct {
-	seed   maphash.Seed
-	hashes map[uint64]struct{}
-}
-
-// add reports whether t is new.
-func (s seenSet) add(t target) bool {
-	h := maphash.Comparable(s.seed, t)
-	if _, ok := s.hashes[h]; ok {
-		return false
+// firstSight returns a function that reports whether a target is new to it.
+func firstSight() func(target) bool {
+	seed, seen := maphash.MakeSeed(), map[uint64]bool{}
+	return func(t target) bool {
+		h := maphash.Comparable(seed, t)
+		isNew := !seen[h]
+		if len(seen) < maxSeen {
+			seen[h] = true
+		}
+		return isNew
 	}
-	if len(s.hashes) < maxSeen {
-		s.hashes[h] = struct{}{}
-	}
-	return true
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/bits-and-blooms/bloom/v3"
+	"golang.org/x/time/rate"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/lib/backoff"
@@ -97,28 +98,21 @@ func (l *Listing) Run(ctx context.Context, store *hypercache.Store) {
 	if l.lister == nil {
 		return
 	}
-	var failed []*hypercache.Collection
-	var next time.Time
+	rebuilt := map[string]time.Time{} // by document
+	warning := rate.Sometimes{Interval: l.every}
 	for ok := true; ok; ok = backoff.Sleep(ctx, min(relistAfter, l.every)) {
-		if time.Now().Before(next) && l.announcedCount.Load() < maxAnnounced {
-			failed, _ = l.rebuildAll(ctx, failed)
-			continue
-		}
-		next = time.Now().Add(l.every)
-		var err error
-		if failed, err = l.rebuildAll(ctx, store.Collections()); err != nil && ctx.Err() == nil {
-			l.log.Warn("cannot list the source's keys; keeping the last list", "error", err)
-		}
-	}
-}
-
-func (l *Listing) rebuildAll(ctx context.Context, kinds []*hypercache.Collection) (failed []*hypercache.Collection, first error) {
-	for _, c := range kinds {
-		if err := l.rebuild(ctx, c.Name()); err != nil {
-			failed, first = append(failed, c), cmp.Or(first, err)
+		now, full := time.Now(), l.announcedCount.Load() >= maxAnnounced
+		for _, c := range store.Collections() {
+			if !full && now.Sub(rebuilt[c.Name()]) < l.every {
+				continue
+			}
+			if err := l.rebuild(ctx, c.Name()); err == nil {
+				rebuilt[c.Name()] = now
+			} else if ctx.Err() == nil {
+				warning.Do(func() { l.log.Warn("cannot list the source's keys; keeping the last list", "error", err) })
+			}
 		}
 	}
-	return failed, first
 }
 
 func (l *Listing) rebuild(ctx context.Context, document string) error {

@@ -164,11 +164,10 @@ type reporter struct {
 	reported time.Time
 }
 
-func newReporter(report func(Progress)) *reporter {
-	if report == nil {
-		report = func(Progress) {}
-	}
-	return &reporter{report: report, start: time.Now()}
+func (r *reporter) soFar() Counts {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.counts
 }
 
 func (r *reporter) add(o outcome) {

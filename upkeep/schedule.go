@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -92,29 +93,23 @@ func (k *Keeper) updateStatus(id jobID, update func(*JobStatus)) {
 	k.status[id] = s
 }
 
-// runJobs follows every job, and runs one at a time, so that JobRate holds for
-// the node.
+// runJobs follows every job until ctx is done. It runs one at a time, so that
+// JobRate holds for the node.
 func (k *Keeper) runJobs(ctx context.Context) {
-	var wg sync.WaitGroup
-	running := make(chan struct{}, 1)
-	for _, j := range k.jobs() {
-		wg.Go(func() {
-			for wait := time.Duration(0); backoff.Sleep(ctx, wait); {
-				running <- struct{}{}
-				wait = k.runIfDue(ctx, j)
-				<-running
-			}
-		})
+	jobs := k.jobs()
+	for len(jobs) > 0 {
+		slices.SortStableFunc(jobs, func(a, b job) int { return a.lookAt.Compare(b.lookAt) })
+		if !backoff.Sleep(ctx, time.Until(jobs[0].lookAt)) {
+			return
+		}
+		wait := k.runIfDue(ctx, jobs[0])
+		jobs[0].lookAt = time.Now().Add(wait)
 	}
-	wg.Wait()
 	<-ctx.Done()
 }
 
 // runIfDue returns how long to wait before looking again.
 func (k *Keeper) runIfDue(ctx context.Context, j job) time.Duration {
-	if ctx.Err() != nil {
-		return 0
-	}
 	token := rand.Text()
 	// A claim that is abandoned on its way would lock the job until the lock expires.
 	c, err := k.jobStore.claim(context.WithoutCancel(ctx), j.jobID, token, j.every)

@@ -6,17 +6,11 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"sync"
 
 	"github.com/configshield/configshield/internal/lib/atomicfile"
 )
 
-// stateFiles orders the use of state files within the process: during a reload
-// two keepers share a directory.
-var stateFiles sync.Mutex
-
-// readState returns the zero T for a file that does not exist. The caller holds
-// stateFiles.
+// readState returns the zero T for a file that does not exist.
 func readState[T any](path string) (T, error) {
 	var state, zero T
 	data, err := os.ReadFile(path)
@@ -32,8 +26,8 @@ func readState[T any](path string) (T, error) {
 }
 
 // writeState replaces a file in one step. It does not wait for the disk: what a
-// power cut loses costs a cold start or a repeated job. The caller holds stateFiles.
-func writeState[T any](path string, state T) error {
+// power cut loses costs a cold start or a repeated job.
+func writeState(path string, state any) error {
 	data, err := json.Marshal(state)
 	if err != nil {
 		return err

@@ -50,14 +50,13 @@ func (k *Keeper) Verify(ctx context.Context, req VerifyRequest, report func(Prog
 	}
 
 	v := verifier{workerPool: k.newWorkerPool(cmp.Or(req.Rate, k.opts.Rate), report), grace: grace, fix: req.Fix, load: req.Fix && k.shared}
-	work := func(t target) (outcome, error) { return v.verify(ctx, t) }
 	if len(req.Keys) > 0 {
-		return v.eachNamed(ctx, kinds, req.Keys, req.KeyFor, work, mergeVerified)
+		return v.eachNamed(ctx, kinds, req.Keys, req.KeyFor, v.verify, mergeVerified)
 	}
 	seed := maphash.MakeSeed()
 	return v.eachListed(ctx, walk{Keeper: k, kinds: kinds, everywhere: true, skip: func(t target) bool {
 		return req.Sample != 0 && float64(maphash.Comparable(seed, t)) > req.Sample*math.MaxUint64
-	}}, work)
+	}}, v.verify)
 }
 
 type verifier struct {

@@ -46,7 +46,9 @@ func (k *Keeper) Warm(ctx context.Context, req WarmRequest, report func(Progress
 	}
 
 	p := k.newWorkerPool(cmp.Or(req.Rate, k.opts.Rate), report)
-	work := func(t target) (outcome, error) { return warmed(p.warm(ctx, t, req.InvalidateFirst)) }
+	work := func(ctx context.Context, t target) (outcome, error) {
+		return warmed(p.warm(ctx, t, req.InvalidateFirst))
+	}
 	if len(req.Keys) > 0 {
 		return p.eachNamed(ctx, kinds, req.Keys, req.KeyFor, work, mergeWarmed)
 	}

@@ -37,12 +37,15 @@ type workerPool struct {
 }
 
 func (k *Keeper) newWorkerPool(perSecond int, report func(Progress)) *workerPool {
+	if report == nil {
+		report = func(Progress) {}
+	}
 	return &workerPool{
 		store:   k.store,
 		workers: k.opts.Concurrency,
 		// Timers are coarser than the gap between keys, so keys go in batches.
 		limiter:  rate.NewLimiter(rate.Limit(perSecond), 1+perSecond/50),
-		reporter: newReporter(report),
+		reporter: &reporter{report: report, start: time.Now()},
 	}
 }
 
@@ -90,11 +93,11 @@ func each[T any](ctx context.Context, p *workerPool, items iter.Seq[T], work fun
 }
 
 // A keyWork is what a request or a job does for one key of one kind.
-type keyWork func(target) (outcome, error)
+type keyWork func(context.Context, target) (outcome, error)
 
 // listed does the work for a key that came from a list, not from the operator.
-func (work keyWork) listed(t target) outcome {
-	o, err := work(t)
+func (work keyWork) listed(ctx context.Context, t target) outcome {
+	o, err := work(ctx, t)
 	switch {
 	case errors.Is(err, errors.ErrUnsupported):
 		return outcome{Counts: Counts{Skipped: 1}}
@@ -113,7 +116,7 @@ func (p *workerPool) eachListed(ctx context.Context, w walk, work keyWork) (Coun
 	}
 	p.add(total)
 	w.failed = p.add
-	each(ctx, p, w.all(ctx), work.listed)
+	each(ctx, p, w.all(ctx), func(t target) outcome { return work.listed(ctx, t) })
 	return p.finish(ctx.Err())
 }
 
@@ -134,7 +137,7 @@ func (p *workerPool) eachNamed(ctx context.Context, kinds []*hypercache.Collecti
 			var o outcome
 			t, err := keyFor.target(ctx, kind, name)
 			if err == nil {
-				o, err = work(t)
+				o, err = work(ctx, t)
 			}
 			if notThisKind(err) {
 				unfit = err
