@@ -168,10 +168,7 @@ func (s *Source) Keys(ctx context.Context, document string) iter.Seq2[string, er
 					return
 				}
 			}
-			if err == nil {
-				err = ctx.Err()
-			}
-			if err != nil {
+			if err = cmp.Or(err, ctx.Err()); err != nil {
 				yield("", fmt.Errorf("listing %s: %w", filepath.Join(s.root, document), err))
 				return
 			}

@@ -121,15 +121,9 @@ func parseDSN(dsn string) (*pgxpool.Config, error) {
 	if !strings.Contains(dsn, "pool_max_conns") {
 		config.MaxConns = defaultPoolSize
 	}
-	if config.PingTimeout == 0 {
-		config.PingTimeout = pingTimeout
-	}
-	if conn.ConnectTimeout == 0 {
-		conn.ConnectTimeout = defaultConnectTimeout
-	}
-	if conn.RuntimeParams["application_name"] == "" {
-		conn.RuntimeParams["application_name"] = "configshield"
-	}
+	config.PingTimeout = cmp.Or(config.PingTimeout, pingTimeout)
+	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, defaultConnectTimeout)
+	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], "configshield")
 	// Text would otherwise arrive in the database's own encoding.
 	conn.RuntimeParams["client_encoding"] = "UTF8"
 	return config, nil
