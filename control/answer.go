@@ -77,6 +77,13 @@ func answer[T any](w http.ResponseWriter, status int, v T) error {
 	return nil
 }
 
+// shows returns the endpoint that always answers 200, with some state.
+func shows[T any](state func(context.Context) T) endpoint {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		return answer(w, http.StatusOK, state(r.Context()))
+	}
+}
+
 // cause returns an error's text without the word that a status says better.
 func cause(err error) string {
 	return strings.TrimSuffix(strings.TrimPrefix(err.Error(), hypercache.ErrUnavailable.Error()+": "), ".")

@@ -64,12 +64,15 @@ type Handler struct {
 	routes []route
 }
 
-// A route's pattern is its path after the shield's name, with * for any one
-// segment. Those segments are passed to serve.
+// A route's pattern is its path after the shield's name. A segment in braces
+// matches any one, which becomes the request's path value of that name.
 type route struct {
 	method, pattern string
-	serve           func(w http.ResponseWriter, r *http.Request, args []string) error
+	serve           endpoint
 }
+
+// An endpoint answers a request, or returns the error to refuse it with.
+type endpoint func(http.ResponseWriter, *http.Request) error
 
 // New returns a handler. It does no I/O.
 func New(opts Options) (*Handler, error) {
@@ -81,35 +84,38 @@ func New(opts Options) (*Handler, error) {
 	if opts.Metrics == nil {
 		opts.Metrics = metrics.New(opts.Shield)
 	}
+	if len(opts.Config) == 0 {
+		opts.Config = json.RawMessage("{}")
+	}
 	h := &Handler{opts: opts}
 	h.routes = []route{
 		{http.MethodGet, "", h.page},
 
-		{http.MethodPut, "documents/*/*", h.publish},
-		{http.MethodGet, "documents/*/*", h.inspect},
-		{http.MethodDelete, "documents/*/*", h.clear},
-		{http.MethodPost, "documents/*/*/refresh", h.refresh},
+		{http.MethodPut, "documents/{document}/{key}", h.onDocument(h.publish)},
+		{http.MethodGet, "documents/{document}/{key}", h.onDocument(inspect)},
+		{http.MethodDelete, "documents/{document}/{key}", h.onDocument(clearDocument)},
+		{http.MethodPost, "documents/{document}/{key}/refresh", h.onDocument(h.refresh)},
 
 		{http.MethodPost, "purge_cache", h.purgeCache},
-		{http.MethodPost, "zones/*/purge_cache", h.purgeCache},
-		{http.MethodPost, "client/v4/zones/*/purge_cache", h.purgeCache},
-		{http.MethodGet, "purges", h.purges},
+		{http.MethodPost, "zones/{zone}/purge_cache", h.purgeCache},
+		{http.MethodPost, "client/v4/zones/{zone}/purge_cache", h.purgeCache},
+		{http.MethodGet, "purges", shows(h.purges)},
 
 		{http.MethodPost, "warm", h.warm},
 		{http.MethodPost, "verify", h.verify},
 		{http.MethodPost, "cleanup", h.cleanup},
 		{http.MethodPost, "evict", h.evict},
 
-		{http.MethodGet, "version", h.version},
+		{http.MethodGet, "version", shows(opts.Store.Versions)},
 		{http.MethodPost, "version/bump", h.bump},
 		{http.MethodPost, "version/rollout", h.rollout},
-		{http.MethodPost, "version/complete", h.complete},
-		{http.MethodPost, "version/rollback", h.rollback},
+		{http.MethodPost, "version/complete", closeBump(opts.Store.Complete)},
+		{http.MethodPost, "version/rollback", closeBump(opts.Store.Rollback)},
 
-		{http.MethodGet, "health", h.health},
+		{http.MethodGet, "health", shows(h.health)},
 		{http.MethodGet, "ready", h.ready},
-		{http.MethodGet, "stats", h.stats},
-		{http.MethodGet, "config", h.config},
+		{http.MethodGet, "stats", shows(h.stats)},
+		{http.MethodGet, "config", shows(func(context.Context) json.RawMessage { return opts.Config })},
 		{http.MethodPost, "doctor", h.doctor},
 	}
 	return h, nil
@@ -169,12 +175,11 @@ func (h *Handler) route(w http.ResponseWriter, r *http.Request, rest []string) {
 	}
 	var allowed []string
 	for _, rt := range h.routes {
-		args, ok := rt.match(rest)
-		if !ok {
+		if !rt.match(r, rest) {
 			continue
 		}
 		if r.Method == rt.method || r.Method == http.MethodHead && rt.method == http.MethodGet {
-			if err := rt.serve(w, r, args); err != nil {
+			if err := rt.serve(w, r); err != nil {
 				refuse(w, err)
 			}
 			return
@@ -189,14 +194,14 @@ func (h *Handler) route(w http.ResponseWriter, r *http.Request, rest []string) {
 	refuse(w, &refusal{http.StatusMethodNotAllowed, "method_not_allowed", "This route takes " + strings.Join(allowed, ", ") + "."})
 }
 
-func (rt route) match(segments []string) (args []string, ok bool) {
-	ok = slices.EqualFunc(strings.Split(rt.pattern, "/"), segments, func(want, got string) bool {
-		if want == "*" {
-			args = append(args, got)
+func (rt route) match(r *http.Request, segments []string) bool {
+	return slices.EqualFunc(strings.Split(rt.pattern, "/"), segments, func(want, got string) bool {
+		name, wild := strings.CutPrefix(want, "{")
+		if wild {
+			r.SetPathValue(strings.TrimSuffix(name, "}"), got)
 		}
-		return want == "*" || want == got
+		return wild || want == got
 	})
-	return args, ok
 }
 
 // collections returns the kinds that operators deal in.

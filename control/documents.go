@@ -19,11 +19,18 @@ const (
 	flagsDocument = "flags"
 )
 
-func (h *Handler) publish(w http.ResponseWriter, r *http.Request, args []string) error {
-	c, err := h.collection(args[0])
-	if err != nil {
-		return err
+// onDocument returns the endpoint for the document that the path names.
+func (h *Handler) onDocument(serve func(http.ResponseWriter, *http.Request, *hypercache.Collection, string) error) endpoint {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		c, err := h.collection(r.PathValue("document"))
+		if err != nil {
+			return err
+		}
+		return serve(w, r, c, r.PathValue("key"))
 	}
+}
+
+func (h *Handler) publish(w http.ResponseWriter, r *http.Request, c *hypercache.Collection, key string) error {
 	// An empty If-Match is most likely a script's unset variable, and must not
 	// turn a careful publish into a blind one.
 	conditions := r.Header.Values("If-Match")
@@ -35,26 +42,22 @@ func (h *Handler) publish(w http.ResponseWriter, r *http.Request, args []string)
 	if err != nil {
 		return err
 	}
-	out, err := c.SetIfMatch(r.Context(), args[1], body, etags)
+	out, err := c.SetIfMatch(r.Context(), key, body, etags)
 	if err != nil {
 		return notDurable("publish", err)
 	}
 	return written(w, out, "")
 }
 
-func (h *Handler) refresh(w http.ResponseWriter, r *http.Request, args []string) error {
-	c, err := h.collection(args[0])
-	if err != nil {
-		return err
-	}
-	out, err := c.Refresh(r.Context(), args[1])
+func (h *Handler) refresh(w http.ResponseWriter, r *http.Request, c *hypercache.Collection, key string) error {
+	out, err := c.Refresh(r.Context(), key)
 	if errors.Is(err, hypercache.ErrInvalidDocument) {
 		return &refusal{http.StatusBadGateway, "bad_source_document", "The source's document was refused, and what was cached stays. Cause: " + cause(err) + "."}
 	}
 	if err != nil {
 		return err
 	}
-	switch err := h.refreshSites(r.Context(), c, args[1]); {
+	switch err := h.refreshSites(r.Context(), c, key); {
 	case err != nil:
 		return &refusal{http.StatusServiceUnavailable, "unavailable", "The config was refreshed, but not all of its sites. Cause: " + cause(err) + "."}
 	case out.ETag != "":
@@ -65,12 +68,8 @@ func (h *Handler) refresh(w http.ResponseWriter, r *http.Request, args []string)
 	return written(w, out, "The source has no such team.")
 }
 
-func (h *Handler) clear(w http.ResponseWriter, r *http.Request, args []string) error {
-	c, err := h.collection(args[0])
-	if err != nil {
-		return err
-	}
-	out, err := c.Clear(r.Context(), args[1])
+func clearDocument(w http.ResponseWriter, r *http.Request, c *hypercache.Collection, key string) error {
+	out, err := c.Clear(r.Context(), key)
 	if err != nil {
 		return notDurable("clear", err)
 	}
@@ -102,16 +101,12 @@ func written(w http.ResponseWriter, out hypercache.Outcome, detail string) error
 	return answer(w, http.StatusOK, wire.Written{ETag: out.ETag, Changed: out.Changed, Detail: detail})
 }
 
-func (h *Handler) inspect(w http.ResponseWriter, r *http.Request, args []string) error {
-	c, err := h.collection(args[0])
+func inspect(w http.ResponseWriter, r *http.Request, c *hypercache.Collection, key string) error {
+	copies, err := c.Inspect(r.Context(), key)
 	if err != nil {
 		return err
 	}
-	copies, err := c.Inspect(r.Context(), args[1])
-	if err != nil {
-		return err
-	}
-	seen := wire.Inspection{Document: c.Name(), Key: args[1]}
+	seen := wire.Inspection{Document: c.Name(), Key: key}
 	if c.HasSource() {
 		seen.RevalidateSeconds = seconds(c.Timing().Revalidate)
 	}

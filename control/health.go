@@ -2,6 +2,7 @@ package control
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net/http"
 	"slices"
@@ -29,9 +30,7 @@ var outages = map[string]struct{ name, cost string }{
 
 // health answers 200 whatever is wrong: a degraded shield still serves, and a
 // load balancer that dropped it would turn a fault into an outage.
-func (h *Handler) health(w http.ResponseWriter, _ *http.Request, _ []string) error {
-	return answer(w, http.StatusOK, h.assess(h.opts.Store.Status()))
-}
+func (h *Handler) health(context.Context) wire.Health { return h.assess(h.opts.Store.Status()) }
 
 // assess does no I/O.
 func (h *Handler) assess(status hypercache.Status) wire.Health {
@@ -120,7 +119,7 @@ func jobFaults(jobs []upkeep.JobStatus) (faults []wire.Fault) {
 	return faults
 }
 
-func (h *Handler) ready(w http.ResponseWriter, _ *http.Request, _ []string) error {
+func (h *Handler) ready(w http.ResponseWriter, _ *http.Request) error {
 	readiness := h.readiness()
 	if !readiness.Ready {
 		return answer(w, http.StatusServiceUnavailable, readiness)
@@ -135,7 +134,7 @@ func (h *Handler) readiness() wire.Readiness {
 	return wire.Readiness{Ready: true}
 }
 
-func (h *Handler) doctor(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) doctor(w http.ResponseWriter, r *http.Request) error {
 	if h.opts.Doctor == nil {
 		return &refusal{http.StatusNotImplemented, "not_available", "This shield was set up without a doctor."}
 	}

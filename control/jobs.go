@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net/http"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
@@ -23,7 +24,7 @@ var (
 	errStopping = errors.New("the shield was reloaded or stopped")
 )
 
-func (h *Handler) warm(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) warm(w http.ResponseWriter, r *http.Request) error {
 	req, err := readArguments[upkeep.WarmRequest](w, r)
 	if err = errors.Join(err, h.checkScope(req.Document), checkList("keys", req.Keys)); err != nil {
 		return err
@@ -32,7 +33,7 @@ func (h *Handler) warm(w http.ResponseWriter, r *http.Request, _ []string) error
 	return stream(h, w, r, nil, h.opts.Upkeep.Warm, req)
 }
 
-func (h *Handler) verify(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) verify(w http.ResponseWriter, r *http.Request) error {
 	req, err := readArguments[upkeep.VerifyRequest](w, r)
 	if err = errors.Join(err, h.checkScope(req.Document), checkList("keys", req.Keys)); err != nil {
 		return err
@@ -70,7 +71,7 @@ func (h *Handler) teamID(ctx context.Context, document, token string) (string, e
 	return id, err
 }
 
-func (h *Handler) cleanup(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) cleanup(w http.ResponseWriter, r *http.Request) error {
 	req, err := readArguments[upkeep.CleanupRequest](w, r)
 	if err != nil {
 		return err
@@ -79,7 +80,7 @@ func (h *Handler) cleanup(w http.ResponseWriter, r *http.Request, _ []string) er
 }
 
 // evict is over at once, so its stream is the one final line.
-func (h *Handler) evict(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) evict(w http.ResponseWriter, r *http.Request) error {
 	scope, err := readArguments[hypercache.Change](w, r)
 	if err = errors.Join(err, h.checkScope(scope.Document)); err != nil {
 		return err
@@ -107,19 +108,16 @@ func stream[Request any](h *Handler, w http.ResponseWriter, r *http.Request, ver
 		return errNoUpkeep
 	}
 	ctx, cancel := context.WithCancelCause(r.Context())
-	watched := make(chan struct{})
-	go func() {
-		defer close(watched)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer cancel(nil)
+	watcher.Go(func() {
 		select {
 		case <-h.opts.Stopping:
 			cancel(errStopping)
 		case <-ctx.Done():
 		}
-	}()
-	defer func() {
-		cancel(nil)
-		<-watched
-	}()
+	})
 
 	conn, encoder := http.NewResponseController(w), json.NewEncoder(w)
 	var begun bool

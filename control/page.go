@@ -36,7 +36,7 @@ func sourceHash(text string) string {
 	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
 }
 
-func (h *Handler) page(w http.ResponseWriter, _ *http.Request, _ []string) error {
+func (h *Handler) page(w http.ResponseWriter, _ *http.Request) error {
 	writePage(w, http.StatusOK)
 	return nil
 }

@@ -76,7 +76,7 @@ type purgeResult struct {
 	ID string `json:"id"`
 }
 
-func (h *Handler) purgeCache(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) purgeCache(w http.ResponseWriter, r *http.Request) error {
 	req, err := readPurge(w, r)
 	notes := []purgeNote{}
 	if err == nil {

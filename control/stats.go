@@ -1,8 +1,7 @@
 package control
 
 import (
-	"encoding/json"
-	"net/http"
+	"context"
 	"os"
 	"slices"
 	"strings"
@@ -22,7 +21,7 @@ const (
 	purgeLead = 30 * time.Second
 )
 
-func (h *Handler) stats(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) stats(ctx context.Context) wire.Stats {
 	status := h.opts.Store.Status()
 	node, _ := os.Hostname() // only a label
 	stats := wire.Stats{
@@ -32,7 +31,7 @@ func (h *Handler) stats(w http.ResponseWriter, r *http.Request, _ []string) erro
 		Dependencies: []wire.Dependency{},
 		Hottest:      h.hottest(),
 		Jobs:         h.jobs(),
-		Version:      h.opts.Store.Versions(r.Context()),
+		Version:      h.opts.Store.Versions(ctx),
 	}
 	for _, c := range h.collections() {
 		stats.Documents = append(stats.Documents, c.Name())
@@ -45,7 +44,7 @@ func (h *Handler) stats(w http.ResponseWriter, r *http.Request, _ []string) erro
 	changes := h.opts.Metrics.Changes()
 	var purges []purge.Purge
 	if h.opts.Outbox != nil {
-		outbox := h.opts.Outbox.Status(r.Context())
+		outbox := h.opts.Outbox.Status(ctx)
 		purges = slices.Concat(outbox.Pending, outbox.Recent)
 		outbox.Pending, outbox.Recent = firstOf(outbox.Pending), firstOf(outbox.Recent)
 		stats.Outbox = &outbox
@@ -57,7 +56,7 @@ func (h *Handler) stats(w http.ResponseWriter, r *http.Request, _ []string) erro
 	stats.Now = time.Now()
 	stats.UptimeSeconds = seconds(stats.Now.Sub(counted.Since))
 	stats.Reads, stats.Memory.Evictions = h.reads(counted), counted.Evictions
-	return answer(w, http.StatusOK, stats)
+	return stats
 }
 
 // firstOf returns the head of a list, which is never null in JSON.
@@ -114,16 +113,9 @@ func (h *Handler) changes(changes []metrics.Change, purges []purge.Purge) []wire
 	return firstOf(out)
 }
 
-func (h *Handler) purges(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) purges(ctx context.Context) wire.Purges {
 	if h.opts.Outbox == nil {
-		return answer(w, http.StatusOK, wire.Purges{})
+		return wire.Purges{}
 	}
-	return answer(w, http.StatusOK, wire.Purges{Enabled: true, Status: new(h.opts.Outbox.Status(r.Context()))})
-}
-
-func (h *Handler) config(w http.ResponseWriter, _ *http.Request, _ []string) error {
-	if len(h.opts.Config) == 0 {
-		return answer(w, http.StatusOK, json.RawMessage("{}"))
-	}
-	return answer(w, http.StatusOK, h.opts.Config)
+	return wire.Purges{Enabled: true, Status: new(h.opts.Outbox.Status(ctx))}
 }

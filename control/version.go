@@ -15,11 +15,7 @@ import (
 // maxTeams leaves room for each team's id among the keys that a bump takes.
 const maxTeams = 128
 
-func (h *Handler) version(w http.ResponseWriter, r *http.Request, _ []string) error {
-	return answer(w, http.StatusOK, h.opts.Store.Versions(r.Context()))
-}
-
-func (h *Handler) bump(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) bump(w http.ResponseWriter, r *http.Request) error {
 	req, err := readArguments[wire.Bump](w, r)
 	if req.Percent == nil {
 		req.Percent = new(100)
@@ -58,7 +54,7 @@ func (h *Handler) keysOf(ctx context.Context, req wire.Bump) ([]string, error) {
 	return keys, nil
 }
 
-func (h *Handler) rollout(w http.ResponseWriter, r *http.Request, _ []string) error {
+func (h *Handler) rollout(w http.ResponseWriter, r *http.Request) error {
 	req, err := readArguments[wire.Rollout](w, r)
 	if err = errors.Join(err, h.checkRollout(req)); err != nil {
 		return err
@@ -88,21 +84,15 @@ func (h *Handler) answerStep(w http.ResponseWriter, r *http.Request, versions hy
 	return stream(h, w, r, &versions, h.opts.Upkeep.Warm, upkeep.WarmRequest{Document: scope.Document, Keys: scope.Keys, KeyFor: h.keyFor(scope.Document)})
 }
 
-func (h *Handler) complete(w http.ResponseWriter, r *http.Request, _ []string) error {
-	return closeBump(w, r, h.opts.Store.Complete)
-}
-
-func (h *Handler) rollback(w http.ResponseWriter, r *http.Request, _ []string) error {
-	return closeBump(w, r, h.opts.Store.Rollback)
-}
-
-func closeBump(w http.ResponseWriter, r *http.Request, step func(context.Context) (hypercache.Versions, error)) error {
-	if _, err := readArguments[struct{}](w, r); err != nil {
-		return err
+func closeBump(step func(context.Context) (hypercache.Versions, error)) endpoint {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		if _, err := readArguments[struct{}](w, r); err != nil {
+			return err
+		}
+		versions, err := step(r.Context())
+		if err != nil {
+			return err
+		}
+		return answer(w, http.StatusOK, versions)
 	}
-	versions, err := step(r.Context())
-	if err != nil {
-		return err
-	}
-	return answer(w, http.StatusOK, versions)
 }
