@@ -34,8 +34,8 @@ func Mount(cmd *cobra.Command, send Send) {
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 	cmd.AddCommand(
 		c.publish(), c.refresh(), c.clear(), c.inspect(),
-		view(c, "status", "Shows whether documents are fresh, and what is broken", "stats", describeStats),
-		view(c, "purges", "Shows the CDN purges that wait, and those last sent", "purges", describePurges),
+		simple(c, "status", "Shows whether documents are fresh, and what is broken", get("stats"), describeStats),
+		simple(c, "purges", "Shows the CDN purges that wait, and those last sent", get("purges"), describePurges),
 		c.page(), c.doctor(),
 		c.warm(), c.verify(), c.cleanup(), c.evict(), c.version(),
 	)

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -74,75 +75,68 @@ func (c *client) do(ctx context.Context, call call) (*http.Response, error) {
 	return res, nil
 }
 
-// open is do, but turns a refusal into an error.
-func (c *client) open(ctx context.Context, call call) (*http.Response, error) {
+// open is do, but turns a reply other than 200 into an error. With --json it
+// also prints that reply, so that a script gets its code.
+func (c *client) open(ctx context.Context, out *printer, call call) (*http.Response, error) {
 	res, err := c.do(ctx, call)
 	if err != nil || res.StatusCode == http.StatusOK {
 		return res, err
 	}
 	defer res.Body.Close()
 	body, _ := io.ReadAll(io.LimitReader(res.Body, maxReply)) // the status says enough
-	return nil, &refusal{res.StatusCode, body}
-}
-
-// A refusal is a reply other than 200.
-type refusal struct {
-	status int
-	body   []byte
-}
-
-func (r *refusal) Error() string {
-	var problem wire.Problem
-	switch _ = json.Unmarshal(r.body, &problem); {
-	case problem.Detail != "":
-		return printable(problem.Detail)
-	case r.status == http.StatusNotFound:
-		return "this Caddy has no control API for shields; is it built with Configshield?"
-	case problem.Code != "": // Caddy's own errors have only this field
-		return fmt.Sprintf("Caddy answered %d: %s", r.status, printable(problem.Code))
+	if c.json && json.Valid(body) {
+		out.json(body)
 	}
-	return fmt.Sprintf("the admin endpoint answered %d: %.200s", r.status, printable(string(r.body)))
+	var problem wire.Problem
+	switch _ = json.Unmarshal(body, &problem); {
+	case problem.Detail != "":
+		return nil, errors.New(printable(problem.Detail))
+	case res.StatusCode == http.StatusNotFound:
+		return nil, errors.New("this Caddy has no control API for shields; is it built with Configshield?")
+	case problem.Code != "": // Caddy's own errors have only this field
+		return nil, fmt.Errorf("Caddy answered %d: %s", res.StatusCode, printable(problem.Code)) //nolint:staticcheck // a name
+	}
+	return nil, fmt.Errorf("the admin endpoint answered %d: %.200s", res.StatusCode, printable(string(body)))
 }
 
-// fetch returns a reply, decoded and as it came.
-func fetch[T any](ctx context.Context, c *client, call call) (reply T, raw json.RawMessage, err error) {
+// fetch returns a reply, which with --json it also prints as it came.
+func fetch[T any](ctx context.Context, c *client, out *printer, call call) (reply T, err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	res, err := c.open(ctx, call)
+	res, err := c.open(ctx, out, call)
 	if err != nil {
-		return reply, nil, err
+		return reply, err
 	}
 	defer res.Body.Close()
-	if raw, err = io.ReadAll(io.LimitReader(res.Body, maxReply)); err != nil {
-		return reply, nil, fmt.Errorf("reading Caddy's reply: %w", err)
+	raw, err := io.ReadAll(io.LimitReader(res.Body, maxReply))
+	if err != nil {
+		return reply, fmt.Errorf("reading Caddy's reply: %w", err)
 	}
 	if err = json.Unmarshal(raw, &reply); err != nil {
-		return reply, nil, fmt.Errorf("the reply is not the control API's (%s); does --address name Caddy's admin endpoint?", printable(err.Error()))
+		return reply, fmt.Errorf("the reply is not the control API's (%s); does --address name Caddy's admin endpoint?", printable(err.Error()))
 	}
-	return reply, raw, nil
+	if c.json {
+		out.json(raw)
+	}
+	return reply, nil
 }
 
 // show makes a call and prints its reply: as JSON, or through describe.
-func show[T any](cmd *cobra.Command, c *client, call call, describe func(*printer, T)) (T, error) {
+func show[T any](cmd *cobra.Command, c *client, call call, describe func(*printer, T)) error {
 	out := &printer{w: cmd.OutOrStdout()}
-	reply, raw, err := fetch[T](cmd.Context(), c, call)
-	switch {
-	case err != nil:
-		return reply, c.failed(out, err)
-	case c.json:
-		out.json(raw)
-	default:
+	reply, err := fetch[T](cmd.Context(), c, out, call)
+	if err == nil && !c.json {
 		describe(out, reply)
 	}
-	return reply, out.err
+	return cmp.Or(err, out.err)
 }
 
-// failed gives a script the refusal's code, besides the error that people see.
-func (c *client) failed(out *printer, err error) error {
-	if r, ok := errors.AsType[*refusal](err); ok && c.json && json.Valid(r.body) {
-		out.json(r.body)
+// simple returns a command that takes no arguments, and shows the reply to one call.
+func simple[T any](c *client, use, short string, call call, describe func(*printer, T)) *cobra.Command {
+	return &cobra.Command{
+		Use: use, Short: short, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return show(cmd, c, call, describe) },
 	}
-	return err
 }
 
 // refuseEmpty guards the flags whose absence means "everything" against a

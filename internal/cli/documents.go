@@ -125,7 +125,7 @@ func (c *client) clear() *cobra.Command {
 }
 
 func (c *client) write(cmd *cobra.Command, call call, verb string, args []string) error {
-	_, err := show(cmd, c, call, func(out *printer, w wire.Written) {
+	return show(cmd, c, call, func(out *printer, w wire.Written) {
 		switch name := subject(args[0], args[1]); {
 		case w.ETag == "":
 			out.linef("%s %s. %s", verb, name, w.Detail)
@@ -135,7 +135,6 @@ func (c *client) write(cmd *cobra.Command, call call, verb string, args []string
 			out.linef("%s %s: unchanged, ETag %s", verb, name, w.ETag)
 		}
 	})
-	return err
 }
 
 func (c *client) inspect() *cobra.Command {
@@ -144,8 +143,7 @@ func (c *client) inspect() *cobra.Command {
 		Short: "Shows what each tier holds under a key",
 		Args:  documentArgs(0),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			_, err := show(cmd, c, get(documentPath(args)), describeCopies)
-			return err
+			return show(cmd, c, get(documentPath(args)), describeCopies)
 		},
 	}
 }

@@ -168,10 +168,9 @@ func (c *client) evict() *cobra.Command {
 				return errors.New("an argument is empty")
 			}
 			args = append(args, "", "")
-			_, err := show(cmd, c, post("evict", hypercache.Change{Document: args[0], Key: args[1]}), func(out *printer, e wire.Evicted) {
+			return show(cmd, c, post("evict", hypercache.Change{Document: args[0], Key: args[1]}), func(out *printer, e wire.Evicted) {
 				out.linef("Evicted %s from this node's memory.", count(e.Evicted, "document"))
 			})
-			return err
 		},
 	}
 }

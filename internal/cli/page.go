@@ -32,7 +32,7 @@ only what the page needs, and only under a secret path.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt)
 			defer stop()
-			if _, _, err := fetch[wire.Health](ctx, c, get("health")); err != nil {
+			if _, err := fetch[wire.Health](ctx, c, &printer{w: io.Discard}, get("health")); err != nil {
 				return err
 			}
 			listener, err := net.Listen("tcp", "127.0.0.1:0")

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -15,17 +16,6 @@ import (
 
 // shortList is how many rows of a list the status shows.
 const shortList = 5
-
-// view returns a command that only prints a reply.
-func view[T any](c *client, use, short, path string, describe func(*printer, T)) *cobra.Command {
-	return &cobra.Command{
-		Use: use, Short: short, Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			_, err := show(cmd, c, get(path), describe)
-			return err
-		},
-	}
-}
 
 func describeStats(out *printer, s wire.Stats) {
 	out.linef("Shield %s on %s is %s (up %s).", s.Shield, s.Node, s.Health.Status, span(s.UptimeSeconds))
@@ -118,20 +108,14 @@ func describePurges(out *printer, p wire.Purges) {
 		out.linef("  ! %s", p.Problem)
 	}
 	rows := [][]string{{"RECORDED", "PURGES", "STATE", "FAILURES"}}
-	add := func(p purge.Purge) {
+	// A recent purge that is not done is also pending.
+	done := slices.DeleteFunc(p.Recent, func(p purge.Purge) bool { return p.State != "done" })
+	for _, p := range slices.Concat(p.Pending, done) {
 		what := count(p.Targets, "target")
 		if p.Document != "" || p.Key != "" {
 			what = subject(p.Document, p.Key)
 		}
 		rows = append(rows, []string{ago(p.Recorded), what, p.State, number(p.Attempts), p.LastError})
-	}
-	for _, pending := range p.Pending {
-		add(pending)
-	}
-	for _, sent := range p.Recent {
-		if sent.State == "done" { // the others are pending
-			add(sent)
-		}
 	}
 	out.section(rows)
 }
@@ -142,28 +126,29 @@ func (c *client) doctor() *cobra.Command {
 		Short: "Tries each configured part, and says how to mend what is wrong",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			out := &printer{w: cmd.OutOrStdout()}
+			d, err := fetch[wire.Diagnosis](cmd.Context(), c, out, call{method: http.MethodPost, path: "doctor"})
+			if err != nil {
+				return err
+			}
+			var rows [][]string
 			var failed int
-			diagnosis, err := show(cmd, c, call{method: http.MethodPost, path: "doctor"}, describeDiagnosis)
-			for _, check := range diagnosis.Checks {
+			for _, check := range d.Checks {
+				rows = append(rows, []string{check.Status, check.Part, check.Detail})
+				if check.Remedy != "" {
+					rows = append(rows, []string{"", "", "To mend it: " + check.Remedy})
+				}
 				if check.Status == "failed" {
 					failed++
 				}
 			}
-			if err == nil && !diagnosis.OK {
-				return fmt.Errorf("%d of %s failed", failed, count(len(diagnosis.Checks), "check"))
+			if !c.json {
+				out.table(rows)
 			}
-			return err
+			if out.err == nil && !d.OK {
+				return fmt.Errorf("%d of %s failed", failed, count(len(d.Checks), "check"))
+			}
+			return out.err
 		},
 	}
-}
-
-func describeDiagnosis(out *printer, d wire.Diagnosis) {
-	var rows [][]string
-	for _, check := range d.Checks {
-		rows = append(rows, []string{check.Status, check.Part, check.Detail})
-		if check.Remedy != "" {
-			rows = append(rows, []string{"", "", "To mend it: " + check.Remedy})
-		}
-	}
-	out.table(rows)
 }

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -23,16 +24,17 @@ var errNoSummary = errors.New("the reply ended before the job's summary, so the 
 // its last line. The job has no time limit: it ends with the connection.
 func (c *client) follow(cmd *cobra.Command, call call, doing string, summarize func(*printer, upkeep.Progress)) (upkeep.Counts, error) {
 	out := &printer{w: cmd.OutOrStdout()}
-	res, err := c.open(cmd.Context(), call)
+	res, err := c.open(cmd.Context(), out, call)
 	if err != nil {
-		return upkeep.Counts{}, c.failed(out, err)
+		return upkeep.Counts{}, err
 	}
 	defer res.Body.Close()
 
-	var bar progress
+	terminal := io.Discard
 	if !c.json && isTerminal(cmd.ErrOrStderr()) {
-		bar = newProgress(cmd.ErrOrStderr(), doing)
+		terminal = cmd.ErrOrStderr()
 	}
+	bar := newProgress(terminal, doing)
 	defer bar.hide()
 
 	lines := bufio.NewScanner(res.Body)
@@ -63,13 +65,10 @@ func (c *client) follow(cmd *cobra.Command, call call, doing string, summarize f
 		}
 		bar.show(line.Counts)
 	}
-	if out.err != nil {
-		return upkeep.Counts{}, out.err
-	}
-	return upkeep.Counts{}, errNoSummary
+	return upkeep.Counts{}, cmp.Or(out.err, errNoSummary)
 }
 
-// A progress is a bar on a terminal. The zero value shows nothing.
+// A progress is a bar on a terminal.
 type progress struct{ bar *progressbar.ProgressBar }
 
 func newProgress(terminal io.Writer, doing string) progress {
@@ -86,9 +85,6 @@ func newProgress(terminal io.Writer, doing string) progress {
 }
 
 func (p progress) show(counts upkeep.Counts) {
-	if p.bar == nil {
-		return
-	}
 	// A source may list more keys than it counted.
 	if total := max(counts.Total, counts.Done); counts.Total > 0 && total != p.bar.GetMax() {
 		p.bar.ChangeMax(total)
@@ -96,8 +92,4 @@ func (p progress) show(counts upkeep.Counts) {
 	_ = p.bar.Set(counts.Done) // a bar that cannot be drawn stops no job
 }
 
-func (p progress) hide() {
-	if p.bar != nil {
-		_ = p.bar.Clear()
-	}
-}
+func (p progress) hide() { _ = p.bar.Clear() }

@@ -14,16 +14,10 @@ import (
 )
 
 func (c *client) version() *cobra.Command {
-	plain := func(use, short string, call call) *cobra.Command {
-		return &cobra.Command{
-			Use: use, Short: short, Args: cobra.NoArgs,
-			RunE: func(cmd *cobra.Command, _ []string) error { return c.step(cmd, call, false) },
-		}
-	}
-	cmd := plain("version [bump|rollout|complete|rollback]", "Shows or changes the cache version", get("version"))
+	cmd := simple(c, "version [bump|rollout|complete|rollback]", "Shows or changes the cache version", get("version"), describeVersions)
 	cmd.AddCommand(c.bump(), c.rollout(),
-		plain("complete", "Rolls the open bump out fully, and gives up the way back", post("version/complete", struct{}{})),
-		plain("rollback", "Undoes the open bump", post("version/rollback", struct{}{})))
+		simple(c, "complete", "Rolls the open bump out fully, and gives up the way back", post("version/complete", struct{}{}), describeVersions),
+		simple(c, "rollback", "Undoes the open bump", post("version/rollback", struct{}{}), describeVersions))
 	return cmd
 }
 
@@ -31,8 +25,7 @@ func (c *client) step(cmd *cobra.Command, call call, warm bool) error {
 	if warm {
 		return failures(c.follow(cmd, call, "Warming", summarizeWarm))
 	}
-	_, err := show(cmd, c, call, describeVersions)
-	return err
+	return show(cmd, c, call, describeVersions)
 }
 
 func rolloutFlags(cmd *cobra.Command, req *wire.Rollout, percent int) {
