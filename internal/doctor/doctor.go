@@ -40,12 +40,12 @@ const (
 
 // A Finding is one thing that a check has to say about its part.
 type Finding struct {
-	Part   string `json:"part"`
-	Status Status `json:"status"`
+	Part   string
+	Status Status
 	// Detail says what is wrong or, if nothing is, what was tried.
-	Detail string `json:"detail"`
+	Detail string
 	// Mend says what to do about it.
-	Mend string `json:"mend,omitempty"`
+	Mend string
 }
 
 // A Check tries one part.
@@ -93,9 +93,11 @@ func probeItem(revision uint64) hypercache.Item {
 	return hypercache.Item{Value: envelope.Encode(&record), TTL: probeTTL}
 }
 
-// cleanupContext returns the context for removing a probe, which outlasts the check's.
-func cleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
+// cleanUp removes a probe, under a deadline that outlasts the check's.
+func cleanUp(ctx context.Context, remove func(context.Context)) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
+	defer cancel()
+	remove(ctx)
 }
 
 // networkTrouble explains an error that kept a call from getting any answer.

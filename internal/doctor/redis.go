@@ -31,17 +31,7 @@ type redisCheck struct {
 }
 
 func (r redisCheck) try(ctx context.Context) []Finding {
-	var findings []Finding
-	err := r.eachMaster(ctx, func(ctx context.Context, master redis.Cmdable) error {
-		// A user that may not PING has logged in, and is told so below.
-		if err := master.Ping(ctx).Err(); err != nil && !forbidden(err) {
-			return err
-		}
-		if f, ok := evicts(ctx, master); ok && !slices.Contains(findings, f) {
-			findings = append(findings, f)
-		}
-		return nil
-	})
+	warnings, err := r.tryMasters(ctx)
 	if err == nil {
 		err = r.tryCommands(ctx)
 	}
@@ -49,19 +39,23 @@ func (r redisCheck) try(ctx context.Context) []Finding {
 		err = r.tryTier(ctx)
 	}
 	if err != nil {
-		findings = slices.Insert(findings, 0, r.explain(err))
+		return append([]Finding{r.explain(err)}, warnings...)
 	}
-	return findings
+	return warnings
 }
 
-func (r redisCheck) eachMaster(ctx context.Context, fn func(context.Context, redis.Cmdable) error) error {
+func (r redisCheck) tryMasters(ctx context.Context) (warnings []Finding, _ error) {
 	masters, err := redisnodes.Masters(ctx, r.client)
 	for _, master := range masters {
-		if err := fn(ctx, master); err != nil {
-			return err
+		// A user that may not PING has logged in, and is told so by tryCommands.
+		if err := master.Ping(ctx).Err(); err != nil && !forbidden(err) {
+			return warnings, err
+		}
+		if f, ok := evicts(ctx, master); ok && !slices.Contains(warnings, f) {
+			warnings = append(warnings, f)
 		}
 	}
-	return err
+	return warnings, err
 }
 
 // evicts says nothing to a user that may not run INFO, which nothing else needs.
@@ -96,13 +90,11 @@ func (r redisCheck) tryCommands(ctx context.Context) error {
 	// The hash tag keeps the three in one slot of a cluster.
 	base := r.prefix + "{" + probeKey() + "}"
 	text, set, hash := base+":text", base+":set", base+":hash"
-	defer func() {
-		ctx, cancel := cleanupContext(ctx)
-		defer cancel()
+	defer cleanUp(ctx, func(ctx context.Context) {
 		if r.client.Unlink(ctx, text, set, hash).Err() != nil {
 			r.client.Del(ctx, text, set, hash)
 		}
-	}()
+	})
 	ttl := probeTTL.Milliseconds()
 	var lacks forbiddenCommands
 	for _, command := range [][]any{
@@ -132,11 +124,7 @@ var errUnheard = errors.New("a message between nodes did not arrive")
 // tryTier does what the cache does for a change.
 func (r redisCheck) tryTier(ctx context.Context) error {
 	tier, key, item := redistier.New(r.client, r.prefix), probeKey(), probeItem(1)
-	defer func() {
-		ctx, cancel := cleanupContext(ctx)
-		defer cancel()
-		_ = tier.Delete(ctx, key) // or else it expires
-	}()
+	defer cleanUp(ctx, func(ctx context.Context) { _ = tier.Delete(ctx, key) }) // or else it expires
 
 	// Nodes ignore a message that names no document.
 	write := hypercache.Write{Item: item, Token: key, Message: key}
@@ -144,9 +132,7 @@ func (r redisCheck) tryTier(ctx context.Context) error {
 		return err
 	}
 	if err := tier.Commit(ctx, key, write); err != nil {
-		cleanup, cancel := cleanupContext(ctx)
-		defer cancel()
-		_ = tier.Commit(cleanup, key, hypercache.Write{Token: write.Token}) // frees the lease
+		cleanUp(ctx, func(ctx context.Context) { _ = tier.Commit(ctx, key, hypercache.Write{Token: write.Token}) }) // frees the lease
 		return err
 	}
 	if value, err := tier.Get(ctx, key); err != nil {

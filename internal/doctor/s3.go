@@ -33,14 +33,13 @@ func tryS3(ctx context.Context, tier hypercache.Tier) (findings []Finding) {
 	}
 
 	ordered, err := losesRace(ctx, tier, key, 1)
-	defer func(stored bool) {
-		ctx, cancel := cleanupContext(ctx)
-		defer cancel()
+	stored := err == nil
+	defer cleanUp(ctx, func(ctx context.Context) {
 		if err := tier.Delete(ctx, key); err != nil && stored {
 			f := explainS3(err, "delete", "s3:DeleteObject")
 			findings = append(findings, warning(f.Detail+", so cleanup cannot work, and the probe "+key+" stays", f.Mend))
 		}
-	}(err == nil)
+	})
 	if err != nil {
 		return []Finding{explainS3(err, "write", "s3:PutObject")}
 	}
