@@ -37,11 +37,13 @@ func (w *writer) value(n *node, depth int) (err error) {
 	case n.kind == literal:
 		w.out = append(w.out, n.data...)
 	case n.kind == text:
-		err = w.quote(n.data)
+		if w.out, err = jsontext.AppendQuote(w.out, n.data); err != nil {
+			return errors.New("a string is not UTF-8")
+		}
 	case n.kind == list:
-		err = w.list(n.items, depth)
+		err = w.container(n, '[', ']', depth)
 	default:
-		err = w.dict(n.items, depth)
+		err = w.container(n, '{', '}', depth)
 	}
 	if err == nil && int64(len(w.out)) > w.limit {
 		return fmt.Errorf("it grows past %d bytes", w.limit)
@@ -49,45 +51,24 @@ func (w *writer) value(n *node, depth int) (err error) {
 	return err
 }
 
-func (w *writer) quote(s []byte) (err error) {
-	if w.out, err = jsontext.AppendQuote(w.out, s); err != nil {
-		return errors.New("a string is not UTF-8")
-	}
-	return nil
-}
-
-func (w *writer) list(items []*node, depth int) error {
-	w.out = append(w.out, '[')
-	for i, item := range items {
-		if i > 0 {
+func (w *writer) container(n *node, opening, closing byte, depth int) error {
+	w.out = append(w.out, opening)
+	for i, item := range n.items {
+		if n.kind == dict && i%2 == 1 {
+			w.out = append(w.out, ':')
+		} else if i > 0 {
 			w.out = append(w.out, ',')
+		}
+		if n.kind == dict && i%2 == 0 {
+			if item.kind != text && item.kind != literal {
+				return errors.New("a key is not a string or a number")
+			}
+			item = &node{kind: text, data: item.data}
 		}
 		if err := w.value(item, depth+1); err != nil {
 			return err
 		}
 	}
-	w.out = append(w.out, ']')
-	return nil
-}
-
-func (w *writer) dict(items []*node, depth int) error {
-	w.out = append(w.out, '{')
-	for i := 0; i < len(items); i += 2 {
-		if i > 0 {
-			w.out = append(w.out, ',')
-		}
-		key := items[i]
-		if key.kind != text && key.kind != literal {
-			return errors.New("a key is not a string or a number")
-		}
-		if err := w.value(&node{kind: text, data: key.data}, depth); err != nil {
-			return err
-		}
-		w.out = append(w.out, ':')
-		if err := w.value(items[i+1], depth+1); err != nil {
-			return err
-		}
-	}
-	w.out = append(w.out, '}')
+	w.out = append(w.out, closing)
 	return nil
 }
