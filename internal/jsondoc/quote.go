@@ -2,8 +2,8 @@ package jsondoc
 
 import (
 	"bytes"
-	"encoding/hex"
 	"fmt"
+	"strconv"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -45,14 +45,11 @@ func appendUnquoted(dst, quoted []byte) []byte {
 
 // codeUnit returns the value of the \uXXXX that s starts with, or else 0.
 func codeUnit(s []byte) rune {
-	var unit [2]byte
 	if len(s) < 6 || s[0] != '\\' || s[1] != 'u' {
 		return 0
 	}
-	if _, err := hex.Decode(unit[:], s[2:6]); err != nil {
-		return 0
-	}
-	return rune(unit[0])<<8 | rune(unit[1])
+	unit, _ := strconv.ParseUint(string(s[2:6]), 16, 16) // the decoder has checked the digits
+	return rune(unit)
 }
 
 // appendQuoted appends s as a JSON string with as few escapes as can be.
