@@ -26,32 +26,7 @@ func open(t *testing.T, url string) *redistier.Tier {
 
 func TestTier(t *testing.T) { tiertest.Run(t, open(t, testenv.StartRedis(t).URL)) }
 
-func TestLeaseGoesToAHigherRankOrAfterItsTerm(t *testing.T) {
-	tier := open(t, testenv.StartRedis(t).URL)
-	acquire := func(token string, rank int, term time.Duration) bool {
-		grant, err := tier.Acquire(t.Context(), "k", hypercache.Lease{Token: token, Rank: rank, Term: term})
-		if err != nil {
-			t.Fatal(err)
-		}
-		return grant.Granted
-	}
-	if !acquire("a", 0, time.Hour) || acquire("b", 0, time.Hour) {
-		t.Fatal("want the first of equal ranks to hold the lease")
-	}
-	if !acquire("c", 1, time.Millisecond) {
-		t.Fatal("a higher rank was refused")
-	}
-	if err := tier.Commit(t.Context(), "k", hypercache.Write{Token: "a", Item: tiertest.Item(1, "x")}); !errors.Is(err, hypercache.ErrSuperseded) {
-		t.Fatalf("commit under a lost lease: %v", err)
-	}
-	testenv.Eventually(t, "the term to end", func() bool { return acquire("d", 0, time.Hour) })
-	if err := tier.Commit(t.Context(), "k", hypercache.Write{Token: "d", Item: tiertest.Item(1, "x")}); err != nil {
-		t.Fatal(err)
-	}
-	if !acquire("e", 0, time.Hour) {
-		t.Fatal("a commit did not free the lease")
-	}
-}
+func TestCoordinator(t *testing.T) { tiertest.RunCoordinator(t, open(t, testenv.StartRedis(t).URL)) }
 
 func TestKeyOfAnotherTypeIsAMiss(t *testing.T) {
 	server := testenv.StartRedis(t)
