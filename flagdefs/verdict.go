@@ -47,13 +47,14 @@ func epochETag(etag string, epoch int64) string {
 
 func (r *relay) registerVerdicts(store *hypercache.Store, timing hypercache.Timing) (err error) {
 	r.verdicts, err = hypercache.Register(store, hypercache.Kind[verdict]{
-		Name:        Verdict,
-		Path:        "key_verdict:{key}",
-		Timing:      timing,
-		Source:      hypercache.SourceFunc(r.fetchVerdict),
-		Private:     true,
-		LocalMisses: true,
-		Unbounded:   true,
+		Name:         Verdict,
+		Path:         "key_verdict:{key}",
+		Timing:       timing,
+		Source:       hypercache.SourceFunc(r.fetchVerdict),
+		GrantsAccess: true,
+		Private:      true,
+		LocalMisses:  true,
+		Unbounded:    true,
 	})
 	return err
 }

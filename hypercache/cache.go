@@ -2,7 +2,6 @@ package hypercache
 
 import (
 	"context"
-	"time"
 
 	"github.com/configshield/configshield/internal/envelope"
 )
@@ -21,7 +20,9 @@ type Info struct {
 	// kind's Revalidate.
 	Stale bool
 
-	entry *entry
+	// awaits is set if the answer is to be given only after a revalidation.
+	awaits bool
+	entry  *entry
 }
 
 // ETag returns the stored document's ETag, or "" if there is no document.
@@ -40,13 +41,13 @@ func (c *Cache[T]) GetWithSource(ctx context.Context, key string) (T, Info, erro
 	info, ok := c.hit(key)
 	var err error
 	if !ok {
-		info, err = c.miss(ctx, key)
+		info, err = c.read(ctx, key, info)
 	}
 	return c.answer(key, info, err, false)
 }
 
-// Peek is GetWithSource for a caller that cannot wait. Where memory has no
-// answer it reports false, and starts no load.
+// Peek is GetWithSource for a caller that cannot wait. Where that would have
+// to, it reports false, and starts no load.
 func (c *Cache[T]) Peek(key string) (_ Result[T], ok bool) {
 	info, ok := c.hit(key)
 	if !ok {
@@ -100,20 +101,4 @@ func (c *Cache[T]) answer(key string, info Info, err error, batch bool) (value T
 		c.emit(Event{Op: OpRead, Key: key, From: info.From, Stale: info.Stale, Batch: batch, Err: err})
 	}
 	return value, info, err
-}
-
-// hit answers from memory if it can.
-func (c *Collection) hit(key string) (Info, bool) {
-	s := c.store
-	e := s.memory.get(docID{c, key})
-	if e == nil {
-		return Info{}, false
-	}
-	now := s.clock.roughUptime()
-	if now >= time.Duration(e.due.Load()) || e.epoch.Load() != s.epoch.Load() {
-		if !c.stillServes(key, e, now) {
-			return Info{}, false
-		}
-	}
-	return Info{Stale: e.stale(now), entry: e}, true
 }

@@ -3,14 +3,13 @@ package hypercache
 import (
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"reflect"
 	"strings"
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/configshield/configshield/internal/envelope"
+	"github.com/configshield/configshield/hypercache/internal/rules"
 	"github.com/configshield/configshield/internal/lib/budget"
 )
 
@@ -20,31 +19,22 @@ const LivePrefix = "live/"
 // A Collection is a registered kind, with the operations that need not know
 // its type.
 type Collection struct {
-	store  *Store
-	name   string
-	timing Timing
-	source Source // nil if documents are only published
+	store *Store
+	// kind has its defaults filled in. Kinds share one memory, so the type of
+	// their values is erased here and restored by Cache.
+	kind      Kind[any]
+	valueType reflect.Type
+	policy    rules.Policy
 
 	pathBefore, pathAfter string
-
-	validKey   func(string) bool
-	normalize  func(key string, body []byte) ([]byte, error)
-	migrations []func([]byte) ([]byte, error)
-	affects    func(string) Change
-	// decode yields a value of valueType. Kinds share one memory, so the type
-	// is erased here and restored by Cache.
-	decode    func(key string, body []byte) (value any, size int, err error)
-	finish    func(value any)
-	valueType reflect.Type
-
-	private, localMisses, dedicated, vouched bool
-	// internal collections hold the store's own state.
-	internal bool
+	// dedicated is the Redis that is read first, or nil.
+	dedicated *tier
 	// ownBudget is set for unbounded kinds.
 	ownBudget *budget.Budget
 
-	flights   singleflight.Group
-	witnesses witnesses
+	// loads collapses misses, and waits the reads that wait for a revalidation.
+	loads, waits singleflight.Group
+	prober       prober
 }
 
 // Register adds a kind to the store.
@@ -55,10 +45,10 @@ func Register[T any](s *Store, kind Kind[T]) (*Cache[T], error) {
 	if kind.Source == nil {
 		kind.Source = s.opts.Source
 	}
-	return register(s, kind, false)
+	return register(s, kind)
 }
 
-func register[T any](s *Store, kind Kind[T], internal bool) (*Cache[T], error) {
+func register[T any](s *Store, kind Kind[T]) (*Cache[T], error) {
 	path := cmp.Or(kind.Path, "cache/team_tokens/{key}/documents/"+kind.Name+".json")
 	before, after, found := strings.Cut(path, "{key}")
 	if !found || strings.ContainsAny(before+after, "{}") {
@@ -67,32 +57,18 @@ func register[T any](s *Store, kind Kind[T], internal bool) (*Cache[T], error) {
 	if min(kind.TTL, kind.MissTTL, kind.Revalidate) < 0 {
 		return nil, fmt.Errorf("document %s: durations cannot be negative", kind.Name)
 	}
-	c := &Collection{
-		store: s,
-		name:  kind.Name,
-		timing: Timing{
-			TTL:        cmp.Or(kind.TTL, DefaultTTL),
-			MissTTL:    cmp.Or(kind.MissTTL, DefaultMissTTL),
-			Revalidate: cmp.Or(kind.Revalidate, s.opts.Revalidate),
-		},
-		source:      kind.Source,
-		pathBefore:  before,
-		pathAfter:   after,
-		validKey:    kind.ValidKey,
-		normalize:   kind.Normalize,
-		migrations:  kind.Migrations,
-		affects:     kind.Affects,
-		decode:      kind.erasedDecode,
-		finish:      kind.erasedFinish,
-		valueType:   reflect.TypeFor[T](),
-		private:     kind.Private,
-		localMisses: kind.LocalMisses,
-		dedicated:   kind.Dedicated && s.dedicated != nil,
-		vouched:     kind.Vouched,
-		internal:    internal,
+	kind.Timing = Timing{cmp.Or(kind.TTL, DefaultTTL), cmp.Or(kind.MissTTL, DefaultMissTTL), cmp.Or(kind.Revalidate, s.opts.Revalidate)}
+	if kind.ValidKey == nil {
+		kind.ValidKey = ValidKey
 	}
-	if c.validKey == nil {
-		c.validKey = ValidKey
+	c := &Collection{
+		store: s, kind: kind.erased(), valueType: reflect.TypeFor[T](), pathBefore: before, pathAfter: after,
+		policy: rules.Policy{
+			TTL: kind.TTL, MissTTL: kind.MissTTL, Revalidate: kind.Revalidate, HasSource: kind.Source != nil, GrantsAccess: kind.GrantsAccess,
+		},
+	}
+	if kind.Dedicated {
+		c.dedicated = s.dedicated
 	}
 	if kind.Unbounded {
 		c.ownBudget = budget.New(s.opts.UnknownRate)
@@ -101,52 +77,58 @@ func register[T any](s *Store, kind Kind[T], internal bool) (*Cache[T], error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, other := range s.collections {
-		if other.name == c.name || other.pathBefore == before && other.pathAfter == after {
-			return nil, fmt.Errorf("document %s: its name or path is taken by %s", c.name, other.name)
+		if other.kind.Name == c.kind.Name || other.pathBefore == before && other.pathAfter == after {
+			return nil, fmt.Errorf("document %s: its name or path is taken by %s", c.kind.Name, other.kind.Name)
 		}
 	}
-	s.collections[c.name] = c
+	s.collections[c.kind.Name] = c
 	return &Cache[T]{c}, nil
 }
 
-func (k Kind[T]) erasedDecode(key string, body []byte) (_ any, size int, err error) {
-	defer recoverInto(&err)
-	var value T
-	if k.Decode != nil {
-		value, err = k.Decode(key, body)
-	} else {
-		err = json.Unmarshal(body, &value)
+// erased returns k with a Decode and a Finish that are never nil and never panic.
+func (k Kind[T]) erased() Kind[any] {
+	erased := Kind[any]{
+		Name: k.Name, Timing: k.Timing, Normalize: k.Normalize, Migrations: k.Migrations, ValidKey: k.ValidKey, Source: k.Source,
+		Affects: k.Affects, Private: k.Private, LocalMisses: k.LocalMisses, Vouched: k.Vouched, Unbounded: k.Unbounded,
 	}
-	if err != nil {
-		return nil, 0, err
+	erased.Decode = func(key string, body []byte) (_ any, err error) {
+		defer recoverInto(&err)
+		if k.Decode != nil {
+			return k.Decode(key, body)
+		}
+		var value T
+		err = json.Unmarshal(body, &value)
+		return value, err
+	}
+	erased.Finish = func(value any) {
+		defer recoverInto(new(error)) // the value can be read as it is
+		if value, ok := value.(T); ok && k.Finish != nil {
+			k.Finish(value)
+		}
 	}
 	if k.Size != nil {
-		return value, k.Size(value), nil
+		erased.Size = func(value any) int {
+			typed, _ := value.(T) // fails only for a nil interface, which is the zero T
+			return k.Size(typed)
+		}
 	}
-	return value, 2 * len(body), nil
-}
-
-func (k Kind[T]) erasedFinish(value any) {
-	defer recoverInto(new(error)) // the value can be read as it is
-	if value, ok := value.(T); ok && k.Finish != nil {
-		k.Finish(value)
-	}
+	return erased
 }
 
 // Name returns the kind's name.
-func (c *Collection) Name() string { return c.name }
+func (c *Collection) Name() string { return c.kind.Name }
 
 // Timing returns the kind's durations, with defaults filled in.
-func (c *Collection) Timing() Timing { return c.timing }
+func (c *Collection) Timing() Timing { return c.kind.Timing }
 
 // HasSource reports whether documents can be fetched, not only published.
-func (c *Collection) HasSource() bool { return c.source != nil }
+func (c *Collection) HasSource() bool { return c.kind.Source != nil }
 
 // Renewable reports whether documents that nobody reads are worth fetching
 // again before they expire.
-func (c *Collection) Renewable() bool { return c.source != nil && c.ownBudget == nil }
+func (c *Collection) Renewable() bool { return c.kind.Source != nil && c.ownBudget == nil }
 
-func (c *Collection) schema() uint16 { return uint16(len(c.migrations)) }
+func (c *Collection) schema() uint16 { return uint16(len(c.kind.Migrations)) }
 
 func (c *Collection) path(prefix, key string) string {
 	return prefix + c.pathBefore + key + c.pathAfter
@@ -155,73 +137,31 @@ func (c *Collection) path(prefix, key string) string {
 func (c *Collection) keyOf(tierKey string) (string, bool) {
 	rest, starts := strings.CutPrefix(tierKey, LivePrefix+c.pathBefore)
 	key, ends := strings.CutSuffix(rest, c.pathAfter)
-	return key, starts && ends && c.validKey(key)
+	return key, starts && ends && c.kind.ValidKey(key)
 }
 
 // subject returns what a change to key changes for readers.
 func (c *Collection) subject(key string) Change {
-	if c.affects != nil {
-		return c.affects(key)
+	if c.kind.Affects != nil {
+		return c.kind.Affects(key)
 	}
-	return Change{Document: c.name, Key: key}
+	return Change{Document: c.kind.Name, Key: key}
 }
 
 func (c *Collection) emit(event Event) {
-	if observe := c.store.opts.Observer; observe != nil && !c.internal {
-		event.Document = c.name
+	if observe := c.store.opts.Observer; observe != nil && !c.internal() {
+		event.Document = c.kind.Name
 		observe(event)
 	}
 }
 
-// document checks a body from outside and returns it as a record.
-func (c *Collection) document(key string, body []byte) (r envelope.Record, err error) {
-	defer func() { err = asInvalid(err) }()
-	defer recoverInto(&err)
-	limit := c.store.opts.MaxDocument
-	if c.normalize != nil && int64(len(body)) <= limit {
-		if body, err = c.normalize(key, body); err != nil {
-			return r, err
-		}
-	}
-	if int64(len(body)) > limit {
-		return r, fmt.Errorf("%w: over max_document, %d bytes", ErrTooLarge, limit)
-	}
-	// The copy has no spare capacity, and its owner cannot change it.
-	return envelope.Record{Body: append([]byte(nil), body...), Hash: hashOf(body)}, nil
-}
+// purged reports whether changes to this kind are purged.
+func (c *Collection) purged() bool { return c.store.opts.Purger != nil && !c.kind.Private }
 
-// open reads a stored value and brings its body up to the current schema.
-func (c *Collection) open(value []byte) (r envelope.Record, err error) {
-	defer recoverInto(&err)
-	r, err = envelope.Decode(value, c.store.opts.MaxDocument)
-	if r.Schema > c.schema() {
-		return r, envelope.ErrNewer
-	}
-	if err != nil {
-		return r, err
-	}
-	if r.State == envelope.Document && r.Schema < c.schema() {
-		for step, migrate := range c.migrations[r.Schema:] {
-			if r.Body, err = migrate(r.Body); err != nil {
-				return r, fmt.Errorf("migration %d: %w", int(r.Schema)+step+1, err)
-			}
-		}
-		r.Hash = hashOf(r.Body)
-	}
-	r.Schema = c.schema()
-	return r, nil
-}
+// internal reports whether the kind holds the store's own state.
+func (c *Collection) internal() bool { return c.kind.Name == versionsName }
 
-func asInvalid(err error) error {
-	if err == nil || errors.Is(err, ErrInvalidDocument) {
-		return err
-	}
-	return fmt.Errorf("%w: %w", ErrInvalidDocument, err)
-}
-
-// recoverInto turns a panic in the user's code into an error.
-func recoverInto(err *error) {
-	if v := recover(); v != nil {
-		*err = fmt.Errorf("panic: %v", v)
-	}
+// warn logs a problem with one document, unless there have been many.
+func (c *Collection) warn(message, key string, err error) {
+	c.store.warnings.Warn(message, "document", c.kind.Name, "key", key, "error", err)
 }

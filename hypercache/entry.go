@@ -1,18 +1,27 @@
 package hypercache
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 	"sync/atomic"
 	"time"
 
+	"github.com/configshield/configshield/hypercache/internal/rules"
 	"github.com/configshield/configshield/internal/envelope"
 	"github.com/configshield/configshield/internal/lib/etag"
 )
 
-// An entry is a record as one node holds it. Once it is in memory only its
-// atomic fields change.
+// entryOverhead is the heap that an entry in memory costs besides its strings
+// and its value: the entry itself, and otter's node, table slot and sketch.
+const entryOverhead = 320
+
+// A docID names a document within a store.
+type docID struct {
+	c   *Collection
+	key string
+}
+
+// An entry is a record as one node holds it. Once it is a key's latest, only
+// its atomic fields change. The methods that only read take a nil entry too.
 type entry struct {
 	// due is the uptime from which a read has more to do than answer.
 	due atomic.Int64
@@ -24,82 +33,64 @@ type entry struct {
 	staleAt atomic.Int64
 	reads   popularity
 
-	// value is the decoded body, if ready.
-	value any
-	size  int
-	ready bool
-	// unconfirmed entries come from the disk, and neither the source nor a
-	// shared tier has vouched for them since.
-	unconfirmed bool
+	// value and size are set if decoded, as every document in memory is.
+	value   any
+	size    int
+	decoded bool
+	origin  rules.Origin
 
 	envelope.Record
 }
 
-func hashOf(body []byte) uint64 {
-	sum := sha256.Sum256(body)
-	return binary.BigEndian.Uint64(sum[:])
+func weigh(id docID, e *entry) int64 {
+	return entryOverhead + int64(len(id.key)+len(e.Validator)+cap(e.Body)+e.size)
 }
 
+func (e *entry) record() *envelope.Record {
+	if e == nil {
+		return nil
+	}
+	return &e.Record
+}
+
+func (e *entry) revision() uint64 {
+	if e == nil {
+		return 0
+	}
+	return e.Revision
+}
+
+func (e *entry) isDocument() bool { return e != nil && e.State == envelope.Document }
+
+func (e *entry) etag() string { return etagOf(e.record()) }
+
 func etagOf(r *envelope.Record) string {
-	if r.State != envelope.Document {
+	if r == nil || r.State != envelope.Document {
 		return ""
 	}
 	return fmt.Sprintf(`W/"%016x"`, r.Hash)
 }
 
-func (e *entry) etag() string {
-	if e == nil {
-		return ""
-	}
-	return etagOf(&e.Record)
-}
-
-func (e *entry) stale(uptime time.Duration) bool { return int64(uptime) >= e.staleAt.Load() }
-
-func (e *entry) isDocument() bool { return e != nil && e.State == envelope.Document }
-
 func (e *entry) matches(etags string) bool { return e.isDocument() && etag.Match(etags, e.etag()) }
 
-// sameContent reports whether a reader could not tell a from b.
-func sameContent(a, b *envelope.Record) bool {
-	if a.State == envelope.Document || b.State == envelope.Document {
-		return a.State == b.State && a.Hash == b.Hash
-	}
-	return true
-}
+func (e *entry) isDue(uptime time.Duration) bool { return int64(uptime) >= e.due.Load() }
 
-// supersedes reports whether e should replace held.
-func (e *entry) supersedes(held *entry) bool {
-	switch {
-	case held == nil:
-		return true
-	case e.State == envelope.Missing && held.isDocument():
-		// Whoever wrote e never saw the document, so had no cause to doubt a 404.
-		return false
-	case held.Local && !e.Local:
-		// Revisions do not say which came first. A publish stands; otherwise
-		// only the source can settle a difference.
-		return e.State == held.State && e.Hash == held.Hash || e.Published && e.Revision > held.Revision
-	case e.Revision != held.Revision:
-		return e.Revision > held.Revision
-	default:
-		return !e.unconfirmed && (held.unconfirmed || e.Checked > held.Checked)
+func (e *entry) isStale(uptime time.Duration) bool { return int64(uptime) >= e.staleAt.Load() }
+
+// needsSaving reports whether the disk lacks e. Absent keys stay off it: anybody
+// can make them up.
+func (e *entry) needsSaving() bool { return e != nil && e.State != envelope.Missing && !e.saved.Load() }
+
+// reuse takes over the work already done for other, if it has the same body.
+func (e *entry) reuse(other *entry) {
+	if other.isDocument() && other.decoded && rules.SameContent(&e.Record, &other.Record) {
+		e.Body, e.value, e.size, e.decoded = other.Body, other.value, other.size, true
 	}
 }
 
-// borrow takes over the work already done for other, if it has the same body.
-func (e *entry) borrow(other *entry) {
-	if other.isDocument() && other.ready && sameContent(&e.Record, &other.Record) {
-		e.Body, e.value, e.size, e.ready = other.Body, other.value, other.size, true
-	}
-}
-
-// prepare decodes the body, unless that is done.
-func (c *Collection) prepare(key string, e *entry) (err error) {
-	if e.ready || e.State != envelope.Document {
-		return nil
-	}
-	e.value, e.size, err = c.decode(key, e.Body)
-	e.ready = err == nil
-	return asInvalid(err)
+func (e *entry) clone() *entry {
+	c := &entry{Record: e.Record, origin: e.origin}
+	c.reuse(e)
+	c.saved.Store(e.saved.Load())
+	return c
 }

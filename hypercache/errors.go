@@ -65,3 +65,21 @@ var (
 	// ErrSuperseded means that a write lost to a later one.
 	ErrSuperseded = errors.New("superseded by a later write")
 )
+
+// isAnswer reports whether err comes from something that works.
+func isAnswer(err error) bool {
+	for _, answer := range [...]error{nil, ErrAbsent, ErrNotFound, ErrNotModified, ErrSuperseded, ErrDenied, ErrInvalidDocument, errors.ErrUnsupported} {
+		if errors.Is(err, answer) {
+			return true
+		}
+	}
+	return false
+}
+
+// unavailable marks err as one that may pass.
+func unavailable(err error) error {
+	if err == nil || errors.Is(err, ErrUnavailable) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", ErrUnavailable, err)
+}

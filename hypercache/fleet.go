@@ -2,196 +2,116 @@ package hypercache
 
 import (
 	"context"
+	"crypto/rand"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/configshield/configshield/internal/envelope"
+	"github.com/configshield/configshield/hypercache/internal/clock"
+	"github.com/configshield/configshield/internal/lib/backoff"
+	"github.com/configshield/configshield/internal/lib/batch"
+	"github.com/configshield/configshield/internal/lib/breaker"
 )
 
-// pulseEvery bounds how long a flush or a recovery of Redis goes unnoticed.
-const pulseEvery = 500 * time.Millisecond
+const (
+	// checkRedisEvery bounds how long a flush or a recovery goes unnoticed.
+	checkRedisEvery = 500 * time.Millisecond
+	// floodWidth is how many of Redis's connections a flood may take.
+	floodWidth = 2
+)
 
-// message returns what tells other nodes to read the key again. Since it
-// carries no content, losing one costs only time, and their order is of no
-// account.
-func (p *pass) message() string { return p.store.node + " " + p.name + " " + p.id.key }
+// A fleet is this node's link to the others: Redis's leases, messages and clock.
+type fleet struct {
+	coordinator Coordinator
+	redis       *tier
+	clock       *clock.Clock
+	node        string
+	floodReads  *batch.Group[*floodRead]
+}
 
-func (s *Store) listen(ctx context.Context) {
-	s.opts.Redis.Subscribe(ctx, func(message string) {
+func newFleet(coordinator Coordinator, redis *tier, clock *clock.Clock) *fleet {
+	f := &fleet{coordinator: coordinator, redis: redis, clock: clock, node: rand.Text()}
+	f.floodReads = batch.New(batchSize, floodWidth, f.readTogether)
+	return f
+}
+
+// message returns what tells other nodes to read a key again. Since it carries
+// no content, losing one costs only time, and their order is of no account.
+func (f *fleet) message(id docID) string { return f.node + " " + id.c.Name() + " " + id.key }
+
+// listen passes on other nodes' messages, and calls gap when some may be lost.
+func (f *fleet) listen(ctx context.Context, changed func(Change), gap func()) {
+	f.coordinator.Subscribe(ctx, func(message string) {
 		node, rest, _ := strings.Cut(message, " ")
-		name, key, _ := strings.Cut(rest, " ")
-		c := s.collection(name)
-		if node != s.node && c != nil && c.validKey(key) && !s.announced.push(docID{c, key}) {
-			s.distrusted.raise()
+		if document, key, _ := strings.Cut(rest, " "); node != f.node {
+			changed(Change{document, key})
 		}
-	}, s.distrusted.raise)
+	}, gap)
 }
 
-// pullAnnounced follows another node's change, if this node has the key at all.
-func (c *Collection) pullAnnounced(ctx context.Context, key string) {
-	p := c.begin(ctx, key, false)
-	defer p.end()
-	before := p.held()
-	if before == nil && !c.store.slots.shared(p.slot) {
-		return
-	}
-	p.look(ctx, c.store.redis, &p.redis)
-	switch e := p.held(); {
-	case p.redis.err != nil:
-		c.store.distrusted.raise()
-	case p.redis.newer:
-		// This release cannot read the change, but the source has it too.
-		c.store.notice(Change{c.name, key})
-	case e != nil && p.redis.revision != 0 && (e.Revision != p.redis.revision || e.Local):
-		c.store.revalidations.push(p.id)
-	case e.revision() != before.revision():
-		p.slot.interrupt()
-	}
-}
-
-// takePulse keeps fleet time, closes Redis's breaker when it is back, and
-// notices when it has lost data.
-func (s *Store) takePulse(ctx context.Context) {
+// watchRedis keeps fleet time and closes Redis's breaker when it is back. It
+// calls gap then, and when Redis may have lost data.
+func (f *fleet) watchRedis(ctx context.Context, gap func()) {
 	var last string
-	for ok := true; ok; ok = pause(ctx, pulseEvery) {
-		wasClosed := s.redis.closed()
-		err := s.redis.try(ctx, "pulse", "", func(ctx context.Context) error {
-			now, incarnation, err := s.opts.Redis.Pulse(ctx)
-			if err != nil {
-				return err
-			}
-			s.clock.follow(now)
-			if incarnation != last || !wasClosed {
-				s.distrusted.raise()
-			}
-			last = incarnation
-			return nil
+	for ok := true; ok; ok = backoff.Sleep(ctx, checkRedisEvery) {
+		var now time.Time
+		var incarnation string
+		wasClosed := f.redis.Closed()
+		err := f.redis.Do(ctx, breaker.Call{Op: "pulse"}, func(ctx context.Context) (err error) {
+			now, incarnation, err = f.coordinator.Pulse(ctx)
+			return err
 		})
-		if err == nil {
-			s.freeStrays(ctx)
-		}
-	}
-}
-
-// sweepWhenDistrusted checks all of memory against Redis whenever a message
-// may have been missed. Reads are answered from memory meanwhile.
-func (s *Store) sweepWhenDistrusted(ctx context.Context) {
-	for s.distrusted.wait(ctx) {
-		if !s.sweep(ctx) {
-			s.distrusted.raise()
-		}
-		pause(ctx, pulseEvery/2)
-	}
-}
-
-func (s *Store) sweep(ctx context.Context) (complete bool) {
-	if s.redis != nil && !s.redis.closed() {
-		return false
-	}
-	batch := make([]docID, 0, batchSize)
-	for id := range s.memory.all() {
-		if batch = append(batch, id); len(batch) == batchSize {
-			if !s.sweepBatch(ctx, batch) {
-				return false
-			}
-			batch = batch[:0]
-		}
-	}
-	return s.sweepBatch(ctx, batch) && s.sweepRecent(ctx)
-}
-
-// recentChanges are the last keys that this node changed. A replica that takes
-// over may lack them, and memory need not have kept them.
-type recentChanges struct {
-	mu   sync.Mutex
-	ids  [1024]docID
-	next int
-}
-
-func (r *recentChanges) add(id docID) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.ids[r.next], r.next = id, (r.next+1)%len(r.ids)
-}
-
-// sweepRecent restores from S3 the recent changes that Redis has lost.
-func (s *Store) sweepRecent(ctx context.Context) (complete bool) {
-	if s.redis == nil || s.s3 == nil {
-		return true
-	}
-	s.recent.mu.Lock()
-	ids := s.recent.ids
-	s.recent.mu.Unlock()
-	for _, id := range ids {
-		if id.c == nil || s.memory.peek(id) != nil {
+		if err != nil {
 			continue
 		}
-		p := id.c.begin(ctx, id.key, false)
-		if p.pull(ctx); p.redis.answered {
-			p.lookBelow(ctx)
-			p.fillRedis(ctx)
+		f.clock.Follow(now)
+		if incarnation != last || !wasClosed {
+			gap()
 		}
-		if p.end(); !p.redis.answered {
-			return false
-		}
+		last = incarnation
 	}
-	return true
 }
 
-func (s *Store) sweepBatch(ctx context.Context, batch []docID) bool {
-	heads := make([][]byte, len(batch))
-	if s.redis != nil && len(batch) > 0 {
-		paths := make([]string, len(batch))
-		for i, id := range batch {
-			paths[i] = id.c.path(LivePrefix, id.key)
-		}
-		var err error
-		if heads, err = s.redis.getMany(ctx, paths, envelope.HeadSize); err != nil {
-			return false
-		}
+// acquire tries once for a key's lease. After an error, sent says whether Redis
+// may have granted it all the same.
+func (f *fleet) acquire(ctx context.Context, key string, lease Lease) (grant Grant, sent bool, err error) {
+	err = f.redis.write(ctx, "acquire", func(ctx context.Context) (err error) {
+		sent = true
+		grant, err = f.coordinator.Acquire(ctx, key, lease)
+		return err
+	})
+	if err == nil {
+		f.clock.Follow(grant.Now)
 	}
-	for i, id := range batch {
-		e := s.memory.peek(id)
-		if e == nil {
-			continue
-		}
-		if s.redis != nil && !id.c.reconcile(ctx, id.key, e, heads[i]) {
-			return false
-		}
-		if s.versions.Load().undid(e.Version) && e.isDocument() {
-			id.c.revalidate(ctx, id.key)
-		}
-	}
-	return ctx.Err() == nil
+	return grant, sent, err
 }
 
-// reconcile settles a difference between memory and Redis, and reports false
-// if Redis failed. It leaves the source alone: what only the source can settle
-// is made due, and waits for a read.
-func (c *Collection) reconcile(ctx context.Context, key string, e *entry, head []byte) bool {
-	if h, err := envelope.ReadHead(head); err == nil && h.Revision == e.Revision && !e.Local {
-		return true
+func (f *fleet) commit(ctx context.Context, key string, write Write) error {
+	return f.redis.write(ctx, "commit", func(ctx context.Context) error { return f.coordinator.Commit(ctx, key, write) })
+}
+
+type floodRead struct {
+	key   string
+	value []byte
+}
+
+// getInFlood reads a key together with others, after the hits that are ready to
+// be answered. A batch fails whole, even if only one node of a cluster is down.
+func (f *fleet) getInFlood(ctx context.Context, key string) ([]byte, error) {
+	read := &floodRead{key: key}
+	if f.floodReads.Do(ctx, read) != nil {
+		return f.redis.get(ctx, key)
 	}
-	if head == nil && e.State == envelope.Missing && c.source != nil {
-		return true
+	return read.value, nil
+}
+
+func (f *fleet) readTogether(ctx context.Context, reads []*floodRead) error {
+	keys := make([]string, len(reads))
+	for i, read := range reads {
+		keys[i] = read.key
 	}
-	if head != nil || e.Published || e.State == envelope.Removed {
-		p := c.begin(ctx, key, false)
-		defer p.end()
-		p.lookByHead(ctx, head)
-		p.lookBelow(ctx)
-		p.fillRedis(ctx)
-		if e = p.held(); e == nil || p.redis.revision == e.Revision && !e.Local {
-			return true
-		}
-		if p.redis.err != nil {
-			return false
-		}
+	values, err := f.redis.getMany(ctx, keys, 0)
+	for i, value := range values {
+		reads[i].value = value
 	}
-	e.due.Store(0)
-	if e.Local {
-		c.store.revalidations.push(docID{c, key})
-	}
-	return true
+	return err
 }

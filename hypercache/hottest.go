@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -31,8 +33,8 @@ func (p *popularity) count() {
 }
 
 func (s *Store) coolReads(ctx context.Context) {
-	for pause(ctx, coolEvery) {
-		for e := range s.memory.documents.Load().Values() {
+	for backoff.Sleep(ctx, coolEvery) {
+		for _, e := range s.memory.Documents() {
 			e.reads.Store(e.reads.Load() / 2)
 		}
 	}
@@ -50,8 +52,8 @@ func (s *Store) Hottest(n int) []Change {
 		slices.SortFunc(top, func(a, b ranked) int { return cmp.Compare(b.reads, a.reads) })
 		top = top[:min(len(top), max(n, 0))]
 	}
-	for id, e := range s.memory.documents.Load().All() {
-		if id.c.internal {
+	for id, e := range s.memory.Documents() {
+		if id.c.internal() {
 			continue
 		}
 		if top = append(top, ranked{id, e.reads.Load()}); len(top)/2 > n {
@@ -61,7 +63,7 @@ func (s *Store) Hottest(n int) []Change {
 	trim()
 	hottest := make([]Change, len(top))
 	for i, r := range top {
-		hottest[i] = Change{r.id.c.name, r.id.key}
+		hottest[i] = r.id.change()
 	}
 	return hottest
 }

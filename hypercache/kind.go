@@ -66,6 +66,10 @@ type Kind[T any] struct {
 	// in its place.
 	Affects func(key string) Change
 
+	// GrantsAccess is for kinds that let a caller in, such as credentials. A read
+	// that finds a stale one waits up to half a second for its revalidation, and
+	// no rollback of a version brings an earlier one back.
+	GrantsAccess bool
 	// Private kinds never reach a CDN, so their changes are not purged.
 	Private bool
 	// LocalMisses keeps "no such document" for never-seen keys out of Redis.

@@ -6,168 +6,133 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/configshield/configshield/hypercache/internal/rules"
+	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
-// How often a node that waits for another's lease looks again.
-const (
-	firstPoll = 2 * time.Millisecond
-	lastPoll  = 50 * time.Millisecond
-)
+// leasePolls is how often a node that waits for another's lease looks again.
+var leasePolls = backoff.Policy{First: 2 * time.Millisecond, Max: 50 * time.Millisecond}
 
-// maxStrays bounds the leases that wait to be freed. The rest run out.
-const maxStrays = 1024
-
-// A strayLease is one that Redis may have granted, or not freed, in a call that
-// got no answer. Until it is freed, no node can write its key.
-type strayLease struct{ key, token string }
-
-// A hold is the right to write a key: this node's turn, and the fleet's lease
-// if Redis gave one.
-type hold struct {
-	// ctx ends early if the turn is taken away.
+// A lease is the right to write a key: this node's own lock, and the fleet's
+// lease if Redis gave one. It is taken before the source is asked, and losing it
+// loses the write. That keeps a slow fetch from undoing a later change.
+type lease struct {
+	// ctx ends early if the lock is taken away.
 	ctx  context.Context
-	turn *turn
-	// token is the lease's, until that is committed or released.
+	lock *writeLock
+	// token is Redis's, until that is committed or released.
 	token string
-	// began is the fleet time at which the hold was granted. All that the
-	// holder reads from the source is at least that new.
+	bulk  bool
+	// began is the fleet time at which it was granted. All that the holder reads
+	// from the source is at least that new.
 	began int64
-	// ticket is a revision above that of every earlier hold, or zero if Redis
-	// is configured and could not give one.
-	ticket uint64
 }
 
-// alone reports whether what is written under h cannot be shared.
-func (h *hold) alone() bool { return h.ticket == 0 }
-
-// patience bounds an operation: long enough to outwait a dead holder and then
-// do the work.
-func (s *Store) patience() time.Duration {
-	return 2*s.opts.SourceTimeout + 3*s.opts.S3Timeout + 8*s.opts.RedisTimeout
+// withLease calls write under the key's lease, with the held entry up to date,
+// and again if it loses to another write. It leaves that out once needed, which
+// it asks after each look at Redis, says so; asked is the time of the first look.
+func (op *operation) withLease(ctx context.Context, req request, needed func(asked int64) bool, write func(context.Context, *lease) error) error {
+	// Long enough to outwait a dead holder and then do the work.
+	o := &op.store.opts
+	ctx, cancel := context.WithTimeout(ctx, 2*o.SourceTimeout+3*o.S3Timeout+8*o.RedisTimeout)
+	defer cancel()
+	for {
+		l, err := op.acquire(ctx, req, needed)
+		if l != nil {
+			err = write(ctx, l)
+			op.release(ctx, l)
+		}
+		if !errors.Is(err, ErrSuperseded) {
+			return err
+		}
+		if !backoff.Sleep(ctx, leasePolls.First) {
+			return fmt.Errorf("the document kept changing: %w", ctx.Err())
+		}
+	}
 }
 
-// acquire takes the key and brings the held entry up to date with Redis. It
-// returns no hold and no error if needed, which it asks after each look, says
-// that there is nothing left to do; asked is the fleet time of the first look.
-func (p *pass) acquire(ctx context.Context, r rank, wait bool, needed func(asked int64) bool) (*hold, error) {
-	s := p.store
-	turnCtx, t, err := p.slot.take(ctx, r, wait)
+func (op *operation) acquire(ctx context.Context, req request, needed func(asked int64) bool) (*lease, error) {
+	wait := req.trigger != rules.Revalidation
+	lockCtx, lock, err := op.state.lock(ctx, req.trigger.Rank(), wait)
 	if err != nil {
 		return nil, err
 	}
-	h := &hold{ctx: turnCtx, turn: t}
-	var asked int64
-	start := time.Now()
-	for poll := firstPoll; ; poll = min(2*poll, lastPoll) {
-		granted := true
-		if s.redis == nil {
-			h.ticket = s.clock.ticket()
-			h.began = s.clock.now()
-		} else {
-			granted = p.askRedis(ctx, h, r)
-		}
-		if asked == 0 {
-			asked = h.began
-		}
+	l := &lease{ctx: lockCtx, lock: lock, bulk: req.bulk()}
+	granted := op.askForLease(ctx, l, req.trigger)
+	asked, deadline := l.began, time.Now().Add(op.store.opts.SourceTimeout+4*leasePolls.Max)
+	for polls := 1; err == nil && needed(asked); polls++ {
 		switch {
-		case !needed(asked):
 		case granted:
-			return h, nil
+			return l, nil
 		case !wait:
 			err = errBusy
-		case r == rankLoad && time.Since(start) > s.opts.SourceTimeout+4*lastPoll:
-			// One holder after another has had its turn and found nothing.
+		case !req.trigger.Announced() && time.Now().After(deadline):
+			// One holder after another has had the lease and found nothing.
 			err = fmt.Errorf("waiting for another node's fetch: %w", context.DeadlineExceeded)
-		case pause(turnCtx, poll):
-			continue
+		case !backoff.Sleep(lockCtx, leasePolls.After(polls)):
+			err = context.Cause(lockCtx)
 		default:
-			err = context.Cause(turnCtx)
+			granted = op.askForLease(ctx, l, req.trigger)
 		}
-		p.release(ctx, h)
-		return nil, err
 	}
+	op.release(ctx, l)
+	return nil, err
 }
 
-// askRedis tries for the lease once. It reports whether to go ahead, which is
-// also the case, alone, when Redis cannot be asked.
-func (p *pass) askRedis(ctx context.Context, h *hold, r rank) bool {
-	s := p.store
-	lease := Lease{Token: rand.Text(), Rank: int(r), Term: s.opts.SourceTimeout, Bulk: p.bulk}
-	if r == rankWrite {
-		lease.Term = 2*s.opts.S3Timeout + 4*s.opts.RedisTimeout
-	}
-	var grant Grant
-	err := s.redis.write(ctx, "acquire", func(ctx context.Context) (err error) {
-		if grant, err = s.opts.Redis.Acquire(ctx, p.live, lease); err != nil {
-			s.stray(p.live, lease.Token)
-		}
-		return err
-	})
-	if err != nil {
-		p.redis, h.began = finding{err: err}, s.clock.now()
+// askForLease tries once, and reports whether to go ahead. That is also the case
+// where there is no Redis, or it cannot be asked.
+func (op *operation) askForLease(ctx context.Context, l *lease, trigger rules.Trigger) bool {
+	s := op.store
+	if s.fleet == nil {
+		l.began = s.clock.Now()
 		return true
 	}
-	s.clock.follow(grant.Now)
-	h.began = grant.Now.UnixMicro()
-	p.lookByHead(ctx, grant.Head)
-	if grant.Granted {
-		h.token = lease.Token
-		if p.redis.answered && !p.redis.newer {
-			h.ticket = uint64(h.began)
-		}
+	want := Lease{Token: rand.Text(), Rank: trigger.Rank(), Term: s.opts.SourceTimeout, Bulk: l.bulk}
+	if trigger == rules.Publish {
+		want.Term = 2*s.opts.S3Timeout + 4*s.opts.RedisTimeout
 	}
+	grant, sent, err := s.fleet.acquire(ctx, op.tierKey, want)
+	if err != nil {
+		if op.redis, l.began = (lookup{status: rules.Failed, err: err}), s.clock.Now(); sent {
+			op.releaseLater(want.Token)
+		}
+		return true
+	}
+	if l.began = grant.Now.UnixMicro(); grant.Granted {
+		l.token = want.Token
+	}
+	op.pullByHead(ctx, grant.Head)
 	return grant.Granted
 }
 
-// release ends a hold.
-func (p *pass) release(ctx context.Context, h *hold) {
-	_ = p.conclude(ctx, h, Write{})
-	p.slot.giveBack(h.turn)
+func (op *operation) release(ctx context.Context, l *lease) {
+	_ = op.commit(ctx, l, Write{})
+	op.state.unlock(l.lock)
 }
 
-// conclude ends the lease, if there is one, with a write.
-func (p *pass) conclude(ctx context.Context, h *hold, write Write) error {
-	if h.token == "" {
+// commit ends Redis's lease, if there is one, with a write.
+func (op *operation) commit(ctx context.Context, l *lease, write Write) error {
+	if l.token == "" {
 		return nil
 	}
-	write.Token, h.token = h.token, ""
-	err := p.commit(context.WithoutCancel(ctx), write)
+	write.Token, write.Bulk, l.token = l.token, l.bulk, ""
+	err := op.store.fleet.commit(context.WithoutCancel(ctx), op.tierKey, write)
 	if err == nil || errors.Is(err, ErrSuperseded) {
 		return err
 	}
-	p.store.stray(p.live, write.Token)
+	op.releaseLater(write.Token)
 	if write.Value != nil {
 		// It may have been applied all the same, and a node does not hear itself.
-		p.store.distrusted.raise()
+		op.store.owe(op.work(taskPull))
 	}
 	return err
 }
 
-func (s *Store) stray(key, token string) {
-	select {
-	case s.strays <- strayLease{key, token}:
-	default:
-	}
-}
-
-// freeStrays spares the fleet the wait for leases that nobody is using. It has
-// one caller, which has just heard from Redis.
-func (s *Store) freeStrays(ctx context.Context) {
-	for range len(s.strays) {
-		lease := <-s.strays
-		err := s.redis.call(ctx, "commit", "", func(ctx context.Context) error {
-			return s.opts.Redis.Commit(ctx, lease.key, Write{Token: lease.token})
-		})
-		if !isAnswer(err) {
-			s.stray(lease.key, lease.token)
-			return
-		}
-	}
-}
-
-func (p *pass) commit(ctx context.Context, write Write) error {
-	write.Bulk = p.bulk
-	return p.store.redis.write(ctx, "commit", func(ctx context.Context) error {
-		return p.store.opts.Redis.Commit(ctx, p.live, write)
-	})
+// releaseLater is for a lease that Redis may have granted, or not freed, in a
+// call that got no answer. No node can write its key until it is freed or runs out.
+func (op *operation) releaseLater(token string) {
+	w := op.work(taskRelease)
+	w.Lease = token
+	op.store.repairs.Try(w)
 }

@@ -34,7 +34,8 @@ type Options struct {
 	DedicatedRedis Coordinator
 	// S3 is shared by the fleet and outlives Redis's data.
 	S3 Tier
-	// Disk is this node's memory of the past. It never fills the shared tiers.
+	// Disk has the last copy of whatever this node has served. After a restart,
+	// only [Collection.Repair] gives its documents to shared tiers that have none.
 	Disk Tier
 
 	// The deadline of each call to the source and to each shared tier.
@@ -53,7 +54,7 @@ type Options struct {
 	// have a budget apart, so that made-up ones cannot starve them.
 	Listed func(document, key string) bool
 	// RefillRate is how many documents a second this node fetches again after
-	// a version bump, or after a [Watcher] has missed changes.
+	// a version bump, or to catch up after an outage.
 	RefillRate int
 
 	// Purger is told of each change before it is made.

@@ -24,12 +24,12 @@ type rejections struct {
 	byKey map[Change]Rejection
 }
 
-// judged takes note of what came of asking the source for a document.
-func (c *Collection) judged(key string, err error) {
-	r, change := &c.store.rejected, Change{c.name, key}
+// noteFetchResult lists a document while the source has it in a bad form.
+func (c *Collection) noteFetchResult(key string, err error) {
+	r, change := &c.store.rejected, Change{c.Name(), key}
 	bad := errors.Is(err, ErrInvalidDocument) && !errors.Is(err, errors.ErrUnsupported)
 	if bad {
-		c.complain("the source has a bad document; keeping the last good one", key, err)
+		c.warn("the source has a bad document; keeping the last good one", key, err)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -2,63 +2,56 @@ package hypercache
 
 import (
 	"context"
-	"crypto/rand"
+	"log/slog"
 	"maps"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/time/rate"
 
-	"github.com/configshield/configshield/internal/lib/batch"
-	"github.com/configshield/configshield/internal/lib/budget"
+	"github.com/configshield/configshield/hypercache/internal/clock"
+	"github.com/configshield/configshield/hypercache/internal/memory"
+	"github.com/configshield/configshield/hypercache/internal/repair"
+	"github.com/configshield/configshield/internal/lib/breaker"
+	"github.com/configshield/configshield/internal/lib/logthrottle"
 )
 
-// maxWritesBehind bounds the writes to S3 that no caller waits for.
-const maxWritesBehind = 64
+// warningBurst is how many problems with single documents are logged at once.
+const warningBurst = 20
 
 // A Store is one set of tiers, shared by every kind registered on it. It is
 // safe for concurrent use.
 type Store struct {
 	opts     Options
-	node     string
 	sourceID uint64
-	clock    *clock
-	memory   *memory
-	slots    slots
-	notes    notes
-	rejected rejections
-	recent   recentChanges
-	backlog  backlog
+	warnings *slog.Logger
 
-	redis, dedicated, s3, disk *tier // nil if not configured
-	source                     *guard
+	clock    *clock.Clock
+	memory   *memory.Memory[docID, *entry]
+	keys     keyStates
+	versions *versions
+	repairs  *repair.Queue
+	notes    *notes
+	rejected rejections
+	limits   lookupLimits
+	refills  *rate.Limiter
+
+	fleet                      *fleet // nil without Redis
+	redis, dedicated, s3, disk *tier  // nil if not configured
+	source                     *breaker.Breaker
 
 	// epoch moves when something other than time may have made entries due.
 	epoch atomic.Uint32
-	// missedAt is the uptime at which the source last lost track of changes.
-	missedAt atomic.Int64
+	// sourceGap is the uptime at which the source last lost track of changes.
+	sourceGap atomic.Int64
 	// doubting is set from a weak 404 until a fetch finds some document.
 	doubting atomic.Bool
-
-	unknown, listed *budget.Budget
-	floodReads      *batch.Group[*sharedRead]
-	refills         *rate.Limiter
-	sharedMisses    *rate.Limiter
-	complaints      *rate.Limiter
-
-	revalidations, announced, noticed *queue
-	distrusted, behind, unsaved       signal
-	writesBehind                      chan struct{}
-	strays                            chan strayLease
-
-	// heir is the store that has inherited from this one, if any.
-	heir atomic.Pointer[Store]
-
-	versionDoc *Cache[*Versions]
-	versions   atomic.Pointer[Versions]
+	// deferred is the weight of the entries that wait to be finished and saved.
+	deferred atomic.Int64
+	// successor is the store that has inherited from this one, if any.
+	successor atomic.Pointer[Store]
 
 	mu          sync.RWMutex
 	collections map[string]*Collection
@@ -75,34 +68,27 @@ func New(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		opts:          opts,
-		node:          rand.Text(),
-		sourceID:      hashOf([]byte(opts.SourceID)),
-		clock:         newClock(),
-		unknown:       budget.New(opts.UnknownRate),
-		listed:        budget.New(opts.UnknownRate),
-		refills:       rate.NewLimiter(rate.Limit(opts.RefillRate), 1+opts.RefillRate/50),
-		sharedMisses:  rate.NewLimiter(rate.Every(DefaultMissTTL/sharedMissesPerDay), sharedMissBurst),
-		complaints:    rate.NewLimiter(rate.Every(10*time.Second), 20),
-		revalidations: newQueue(),
-		announced:     newQueue(),
-		noticed:       newQueue(),
-		backlog:       backlog{next: make(chan unfinished, maxQueued)},
-		distrusted:    newSignal(),
-		behind:        newSignal(),
-		unsaved:       newSignal(),
-		strays:        make(chan strayLease, maxStrays),
-		writesBehind:  make(chan struct{}, maxWritesBehind),
-		collections:   map[string]*Collection{},
+		opts:        opts,
+		sourceID:    hashOf([]byte(opts.SourceID)),
+		warnings:    logthrottle.New(opts.Logger, warningBurst),
+		clock:       clock.New(),
+		memory:      memory.New(opts.Memory, weigh, func(id docID) { id.c.emit(Event{Op: OpEvict, Key: id.key}) }),
+		limits:      newLookupLimits(opts.UnknownRate),
+		refills:     rate.NewLimiter(rate.Limit(opts.RefillRate), 1+opts.RefillRate/50),
+		redis:       newTier(opts.Redis, "redis", FromRedis, opts.RedisTimeout, opts.Logger),
+		dedicated:   newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.DedicatedRedisTimeout, opts.Logger),
+		s3:          newTier(opts.S3, "s3", FromS3, opts.S3Timeout, opts.Logger),
+		disk:        newTier(opts.Disk, "disk", FromDisk, diskTimeout, opts.Logger),
+		source:      newBreaker("source", opts.SourceTimeout, sourceFailures, opts.Logger),
+		collections: map[string]*Collection{},
 	}
-	s.memory = newMemory(opts.Memory, func(id docID) { id.c.emit(Event{Op: OpEvict, Key: id.key}) })
-	s.floodReads = batch.New(batchSize, floodWidth, s.readTogether)
-	s.source = newGuard("source", opts.SourceTimeout, sourceFailures, opts.Logger)
-	s.redis = newTier(opts.Redis, "redis", FromRedis, opts.RedisTimeout, opts.Logger)
-	s.dedicated = newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.DedicatedRedisTimeout, opts.Logger)
-	s.s3 = newTier(opts.S3, "s3", FromS3, opts.S3Timeout, opts.Logger)
-	s.disk = newTier(opts.Disk, "disk", FromDisk, diskTimeout, opts.Logger)
-	return s, s.registerVersions()
+	if opts.Redis != nil {
+		s.fleet = newFleet(opts.Redis, s.redis, s.clock)
+	}
+	s.notes = &notes{disk: s.disk, clock: s.clock, log: opts.Logger}
+	s.repairs = repair.New(s.handlers(), s.notes, opts.Logger)
+	s.versions, err = newVersions(s)
+	return s, err
 }
 
 // Start begins the background work: revalidation, listening to the source and
@@ -116,22 +102,17 @@ func (s *Store) Start() {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
-	s.backlog.free(s.opts.Memory / backlogShare)
-
-	tasks := []func(context.Context){
-		s.revalidations.workers(32, (*Collection).revalidate),
-		s.noticed.workers(8, (*Collection).refreshNoticed),
-		s.coolReads, s.probeTiers, s.replayNotes, s.followVersions, s.sweepWhenDistrusted, s.catchUpWhenBehind,
-		s.saveWhenUnsaved, s.finishBacklog,
-	}
-	if s.redis != nil {
-		tasks = append(tasks, s.announced.workers(8, (*Collection).pullAnnounced), s.listen, s.takePulse)
+	s.repairs.Start(ctx)
+	s.running.Go(func() { s.resume(ctx) })
+	s.running.Go(func() { s.coolReads(ctx) })
+	s.running.Go(func() { s.versions.follow(ctx) })
+	s.running.Go(func() { probeTiers(ctx, s.dedicated, s.s3) })
+	if s.fleet != nil {
+		s.running.Go(func() { s.fleet.listen(ctx, s.changedElsewhere, s.missedMessages) })
+		s.running.Go(func() { s.fleet.watchRedis(ctx, s.missedMessages) })
 	}
 	if w, ok := s.opts.Source.(Watcher); ok {
-		tasks = append(tasks, func(ctx context.Context) { w.Watch(ctx, s.notice) })
-	}
-	for _, task := range tasks {
-		s.running.Go(func() { task(ctx) })
+		s.running.Go(func() { w.Watch(ctx, s.changedAtSource) })
 	}
 }
 
@@ -139,12 +120,16 @@ func (s *Store) Start() {
 // It does not close the tiers or the source.
 func (s *Store) Close() {
 	s.mu.Lock()
-	s.closed = true
-	if s.stop != nil {
+	wasRunning := s.stop != nil && !s.closed
+	if s.closed = true; wasRunning {
 		s.stop()
 	}
 	s.mu.Unlock()
 	s.running.Wait()
+	s.repairs.Stop()
+	if wasRunning && s.opts.Purger != nil && s.liveSuccessor() == nil {
+		s.notes.writeStop()
+	}
 }
 
 // track makes Close wait until done is called. Work that starts after Close
@@ -159,45 +144,18 @@ func (s *Store) track() (done func()) {
 	return s.running.Done
 }
 
-// Inherit copies what old has in memory, so that a change of settings starts
-// warm. From then on old passes each change to s before it serves it, so that a
-// reader who moves from old to s does not go backwards. Inherit never replaces
-// a later copy, and may be called again once old has stopped. Kinds of the same
-// name must decode alike.
-func (s *Store) Inherit(old *Store) {
-	s.heir.CompareAndSwap(old, nil) // slots are locked from old to new, never in a ring
-	old.heir.Store(s)
-	s.clock.offset.CompareAndSwap(0, old.clock.offset.Load())
-	for id, e := range old.memory.all() {
-		s.inherit(id, e)
-	}
-	s.notes.inherit(&old.notes)
-	s.distrusted.raise()
-}
-
-// bequeath passes an entry on to the heir, unless that has been closed, as
-// after a reload that failed.
-func (s *Store) bequeath(id docID, e *entry) {
-	heir := s.heir.Load()
-	if heir == nil {
-		return
-	}
-	heir.mu.RLock()
-	closed := heir.closed
-	heir.mu.RUnlock()
-	if closed {
-		s.heir.CompareAndSwap(heir, nil)
-		return
-	}
-	heir.inherit(id, e)
+func (s *Store) isClosed() bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.closed
 }
 
 // Collection returns the registered kind of that name, or nil.
 func (s *Store) Collection(name string) *Collection {
-	if c := s.collection(name); c != nil && !c.internal {
-		return c
+	if name == versionsName {
+		return nil
 	}
-	return nil
+	return s.collection(name)
 }
 
 // Collections returns the registered kinds, sorted by name.
@@ -205,9 +163,8 @@ func (s *Store) Collections() []*Collection {
 	s.mu.RLock()
 	all := slices.Collect(maps.Values(s.collections))
 	s.mu.RUnlock()
-	all = slices.DeleteFunc(all, func(c *Collection) bool { return c.internal })
-	slices.SortFunc(all, func(a, b *Collection) int { return strings.Compare(a.name, b.name) })
-	return all
+	slices.SortFunc(all, func(a, b *Collection) int { return strings.Compare(a.Name(), b.Name()) })
+	return slices.DeleteFunc(all, (*Collection).internal)
 }
 
 // Resolve returns the document that a tier keeps under tierKey. The
@@ -227,7 +184,5 @@ func (s *Store) collection(name string) *Collection {
 	return s.collections[name]
 }
 
-// tiers returns the configured tiers in the order of reading.
-func (s *Store) tiers() []*tier {
-	return slices.DeleteFunc([]*tier{s.dedicated, s.redis, s.s3, s.disk}, func(t *tier) bool { return t == nil })
-}
+// diskIsHome reports whether the disk is the only place that outlives memory.
+func (s *Store) diskIsHome() bool { return s.redis == nil && s.s3 == nil }

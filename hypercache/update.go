@@ -1,12 +1,14 @@
 package hypercache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
 	"time"
 
+	"github.com/configshield/configshield/hypercache/internal/rules"
 	"github.com/configshield/configshield/internal/envelope"
 )
 
@@ -23,20 +25,20 @@ func (c *Collection) Set(ctx context.Context, key string, body []byte) (Outcome,
 // SetIfMatch is Set, but returns [ErrPrecondition] unless etags is empty, or
 // lists the stored document's ETag, or is * and there is a document.
 func (c *Collection) SetIfMatch(ctx context.Context, key string, body []byte, etags string) (Outcome, error) {
-	if !c.validKey(key) {
+	if !c.kind.ValidKey(key) {
 		return Outcome{}, ErrInvalidKey
 	}
-	record, err := c.document(key, body)
+	record, err := c.fromBody(key, body)
 	if err != nil {
 		return Outcome{}, err
 	}
 	next := &entry{Record: record}
-	next.borrow(c.store.memory.peek(docID{c, key}))
-	if err := c.prepare(key, next); err != nil {
+	next.reuse(c.store.memory.Peek(docID{c, key}))
+	if err := c.decode(key, next); err != nil {
 		return Outcome{}, err
 	}
-	return c.publish(ctx, key, CausePublish, func(prior *entry) (*entry, error) {
-		if etags != "" && (!c.answers(prior) || !prior.matches(etags)) {
+	return c.publish(ctx, key, CausePublish, func(held *entry) (*entry, error) {
+		if etags != "" && (!c.usable(held) || !held.matches(etags)) {
 			return nil, ErrPrecondition
 		}
 		return next.clone(), nil
@@ -46,7 +48,7 @@ func (c *Collection) SetIfMatch(ctx context.Context, key string, body []byte, et
 // Clear removes the document from every tier and every node, leaving a marker
 // that keeps older copies out. The next read asks the source.
 func (c *Collection) Clear(ctx context.Context, key string) (Outcome, error) {
-	if !c.validKey(key) {
+	if !c.kind.ValidKey(key) {
 		return Outcome{}, ErrInvalidKey
 	}
 	return c.publish(ctx, key, CauseClear, func(*entry) (*entry, error) {
@@ -55,58 +57,51 @@ func (c *Collection) Clear(ctx context.Context, key string) (Outcome, error) {
 }
 
 // publish writes what edit makes of the fleet's latest entry, which no other
-// write can change meanwhile.
-func (c *Collection) publish(ctx context.Context, key string, cause Cause, edit func(prior *entry) (*entry, error)) (out Outcome, err error) {
-	s, start := c.store, time.Now()
-	defer s.track()()
+// write can change meanwhile. It returns an error of edit's as it is.
+func (c *Collection) publish(ctx context.Context, key string, cause Cause, edit func(held *entry) (*entry, error)) (out Outcome, err error) {
+	start := time.Now()
+	defer c.store.track()()
 	defer func() { c.emit(Event{Op: OpSync, Key: key, Cause: cause, Duration: time.Since(start), Err: err}) }()
-	ctx, cancel := context.WithTimeout(ctx, s.patience())
-	defer cancel()
-	p := c.begin(ctx, key, true)
-	defer p.end()
+	op := c.begin(ctx, key, admit)
+	defer op.end()
 
+	req := request{trigger: rules.Publish, cause: cause}
 	var attempt *entry
-	for {
-		h, err := p.acquire(ctx, rankWrite, true, func(int64) bool { return true })
-		if err != nil {
-			return Outcome{}, unavailable(err)
+	var refusal error
+	err = op.withLease(ctx, req, func(int64) bool { return true }, func(ctx context.Context, l *lease) (err error) {
+		if err := op.readyToPublish(ctx); err != nil {
+			return err
 		}
-		if err = p.readyToPublish(ctx, h); err == nil {
-			prior := p.held()
-			if attempt != nil && prior.revision() == attempt.Revision {
-				// S3 kept the attempt that Redis refused: finish that one.
-				attempt, prior = attempt.clone(), nil
-			} else if attempt, err = edit(prior); err != nil {
-				p.release(ctx, h)
-				return Outcome{}, err
-			}
-			attempt.Published = true
-			out, err = p.write(ctx, h, job{cause: cause, rank: rankWrite, rewrite: true}, prior, attempt)
+		change := op.newChange(l, req)
+		if attempt != nil && change.held.revision() == attempt.Revision {
+			// S3 kept the attempt that Redis refused: finish that one.
+			attempt, change.earlier = attempt.clone(), nil
+		} else if attempt, refusal = edit(change.held); refusal != nil {
+			return nil
 		}
-		p.release(ctx, h)
-		if !errors.Is(err, ErrSuperseded) || !pause(ctx, firstPoll) {
-			return out, unavailable(err)
-		}
-	}
+		attempt.Published, attempt.Written, attempt.Checked = true, 0, 0
+		attempt.saved.Store(false)
+		change.next = attempt
+		out, err = op.write(ctx, change)
+		return err
+	})
+	return out, cmp.Or(refusal, unavailable(err))
 }
 
 // readyToPublish makes sure that the held entry is the fleet's latest, and
 // that the fleet can be told of a new one.
-func (p *pass) readyToPublish(ctx context.Context, h *hold) error {
-	if p.redis.err != nil {
-		return p.redis.err
+func (op *operation) readyToPublish(ctx context.Context) error {
+	if err := op.redis.failure(); err != nil {
+		return err
 	}
-	p.lookBelow(ctx)
-	if p.diskIsHome() {
-		p.recall(ctx)
+	if op.lookInS3(ctx); op.store.diskIsHome() {
+		op.readDisk(ctx)
 	}
-	if h.alone() || p.s3.newer || p.diskIsHome() && p.disk.newer {
+	newer := op.redis.status == rules.NewerRelease || op.s3.status == rules.NewerRelease
+	if newer || op.store.diskIsHome() && op.disk.status == rules.NewerRelease {
 		return fmt.Errorf("publish from a node that runs that release: %w", envelope.ErrNewer)
 	}
-	if errors.Is(p.s3.err, ErrDenied) {
-		return nil
-	}
-	return p.s3.err
+	return op.s3.failure()
 }
 
 // Refresh loads the document from the source now and writes it through every
@@ -114,50 +109,59 @@ func (p *pass) readyToPublish(ctx context.Context, h *hold) error {
 // [ErrMaybeGone]. While Redis is down it applies to this node, and is run
 // again for the fleet when Redis returns.
 func (c *Collection) Refresh(ctx context.Context, key string) (Outcome, error) {
-	return c.run(ctx, key, true, job{cause: CauseRefresh, rank: rankRefresh, forced: true, rewrite: true, overrules: math.MaxUint64, believe: true})
+	return c.run(ctx, key, admit, request{trigger: rules.Refresh, cause: CauseRefresh, believe: true, overrules: math.MaxUint64})
 }
 
 // Notify is Refresh for a source that says that a document has changed. It
 // does not believe [ErrMaybeGone] by itself, and since a source says so only
-// once, a failure is also retried in the background until it works.
+// once, a failure is also retried in the background, for up to a day.
 func (c *Collection) Notify(ctx context.Context, key string) (Outcome, error) {
-	return c.notify(ctx, key, true, CauseRefresh)
-}
-
-func (c *Collection) notify(ctx context.Context, key string, eager bool, cause Cause) (Outcome, error) {
-	out, err := c.run(ctx, key, eager, job{cause: cause, rank: rankRefresh, forced: true, shareable: true, overrules: math.MaxUint64})
-	if errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrInvalidDocument) {
-		c.store.note(note{Change: Change{c.name, key}, Refresh: true})
-	}
-	return out, err
+	return c.run(ctx, key, admit, request{trigger: rules.Notice, cause: CauseRefresh, overrules: math.MaxUint64})
 }
 
 // Warm asks the source for the document, however fresh, and restarts its TTL.
 // It leaves a standing publish alone. With Redis, it does not bring the
 // document into this node's memory.
 func (c *Collection) Warm(ctx context.Context, key string) (Outcome, error) {
-	return c.run(ctx, key, c.store.redis == nil, job{cause: CauseWarm, forced: true, shareable: true})
+	m := update
+	if c.store.redis == nil {
+		m = admit
+	}
+	return c.run(ctx, key, m, request{trigger: rules.Warm, cause: CauseWarm})
 }
 
 // Repair makes every tier agree with the source, or with the latest publish
-// where that stands.
+// where that stands, even if only this node's disk has it. It fails if they
+// cannot be made to.
 func (c *Collection) Repair(ctx context.Context, key string) (Outcome, error) {
-	out, err := c.run(ctx, key, false, job{cause: CauseWarm, forced: true, rewrite: true})
+	out, err := c.run(ctx, key, update, request{trigger: rules.Repair, cause: CauseWarm})
 	if err != nil && !errors.Is(err, ErrNoSource) {
 		return out, err
 	}
-	p := c.begin(ctx, key, false)
-	defer p.end()
-	err = p.spread(ctx)
-	out.ETag = p.held().etag()
+	op := c.begin(ctx, key, update)
+	defer op.end()
+	op.redis = op.look(ctx, c.store.redis)
+	op.s3 = op.look(ctx, c.store.s3)
+	restoring, err := op.restoreAll(ctx, rules.Repair)
+	e := op.held()
+	if out.ETag = ""; c.usable(e) {
+		out.ETag = e.etag()
+	}
+	switch {
+	case err != nil:
+	case restoring.Allowed():
+		err = cmp.Or(op.tierFailure(), putAll(ctx, op.tierKey, c.toItem(&e.Record), c.store.disk))
+	case out.ETag != "" && !c.store.diskIsHome():
+		err = errors.New("only this node has the document, and no source has confirmed it")
+	}
 	return out, unavailable(err)
 }
 
-func (c *Collection) run(ctx context.Context, key string, eager bool, j job) (Outcome, error) {
-	if !c.validKey(key) {
+func (c *Collection) run(ctx context.Context, key string, m mode, req request) (Outcome, error) {
+	if !c.kind.ValidKey(key) {
 		return Outcome{}, ErrInvalidKey
 	}
-	if c.source == nil {
+	if !c.HasSource() {
 		return Outcome{}, ErrNoSource
 	}
 	defer c.store.track()()
@@ -165,9 +169,16 @@ func (c *Collection) run(ctx context.Context, key string, eager bool, j job) (Ou
 	detached, cancel := context.WithCancel(detach(ctx))
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
-	p := c.begin(detached, key, eager)
-	p.bulk = j.bulk()
-	defer p.end()
-	r, err := p.sync(detached, j)
-	return r.Outcome, unavailable(err)
+	op := c.begin(detached, key, m)
+	defer op.end()
+	result, err := op.sync(detached, req)
+	if req.trigger == rules.Notice && worthRetrying(err) {
+		op.oweRefresh(req)
+	}
+	if req.trigger == rules.Warm && err == nil && result.conclusion == rules.WriteNothing {
+		// A publish stands, and the tiers may lack it.
+		op.lookInS3(detached)
+		err = op.restore(detached, rules.Repair)
+	}
+	return result.Outcome, unavailable(err)
 }

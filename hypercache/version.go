@@ -1,25 +1,16 @@
 package hypercache
 
 import (
-	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
-	"strconv"
-	"time"
 
+	"github.com/configshield/configshield/hypercache/internal/rules"
 	"github.com/configshield/configshield/internal/envelope"
 )
 
-const (
-	versionsName = ".versions"
-	versionsKey  = "state"
-	// versionsPoll bounds the delay of a bump whose message was lost.
-	versionsPoll = 2 * time.Second
-	// maxBumps bounds each list in [Versions]. A bump that falls off the end
-	// has long been overtaken by revalidation.
-	maxBumps = 256
-)
+// maxBumps bounds each list in [Versions]. A bump that falls off the end has
+// long been overtaken by revalidation.
+const maxBumps = 256
 
 // A Scope is what a bump covers. Empty fields stand for all.
 type Scope struct {
@@ -71,17 +62,28 @@ func (v *Versions) settled(document, key string) uint64 {
 	return 1
 }
 
-func (v *Versions) undid(version uint64) bool { return slices.Contains(v.RolledBack, version) }
-
-func (v *Versions) outdates(document, key string, version uint64) bool {
-	return version < v.of(document, key) || v.undid(version)
+// freshness returns what its version makes of a document.
+func (v *Versions) freshness(document, key string, version uint64) rules.Freshness {
+	switch {
+	case slices.Contains(v.RolledBack, version):
+		return rules.RolledBack
+	case version < v.of(document, key):
+		return rules.Outdated
+	}
+	return rules.Fresh
 }
 
-// archivePrefix begins the tier keys of copies that are kept for a rollback.
-func archivePrefix(version uint64) string { return "v" + strconv.FormatUint(version, 10) + "/" }
+// forWrite returns the version of a record that replaces earlier, which may be
+// nil. This node may not have heard of the bump that earlier is in.
+func (v *Versions) forWrite(document, key string, earlier *envelope.Record) uint64 {
+	if earlier != nil && v.freshness(document, key, earlier.Version) == rules.Fresh {
+		return earlier.Version
+	}
+	return v.of(document, key)
+}
 
 // Retired returns the prefixes of the tier keys that no rollback needs any
-// more. The copies that a bump replaces are kept under the version before it.
+// more.
 func (v *Versions) Retired() []string {
 	var prefixes []string
 	for version := uint64(1); version < v.Latest; version++ {
@@ -93,103 +95,12 @@ func (v *Versions) Retired() []string {
 	return prefixes
 }
 
-func (s *Store) registerVersions() (err error) {
-	s.versions.Store(&Versions{Latest: 1})
-	s.versionDoc, err = register(s, Kind[*Versions]{Name: versionsName, Path: "versions/{key}", Private: true}, true)
-	return err
-}
-
-// useVersions is called, in order, with each state that this node comes to hold.
-func (s *Store) useVersions(e *entry) {
-	if !e.isDocument() || s.versionDoc.prepare(versionsKey, e) != nil {
-		return
-	}
-	next := e.value.(*Versions)
-	if old := s.versions.Swap(next); old != next {
-		s.epoch.Add(1)
-		if !slices.Equal(old.RolledBack, next.RolledBack) {
-			s.distrusted.raise()
-		}
-	}
-}
-
-func (s *Store) followVersions(ctx context.Context) {
-	// Watching keeps the state on this node whatever memory evicts.
-	_, stop := s.versionDoc.Watch(versionsKey)
-	defer stop()
-	for ok := true; ok; ok = pause(ctx, versionsPoll) {
-		s.Versions(ctx)
-	}
-}
-
-// Versions returns the state of the cache version, as far as this node can
-// find out.
-func (s *Store) Versions(ctx context.Context) Versions {
-	_, _ = s.versionDoc.Get(ctx, versionsKey) // absent until the first bump
-	p := s.versionDoc.begin(ctx, versionsKey, true)
-	defer p.end()
-	p.pull(ctx)
-	p.fillRedis(ctx)
-	return s.versions.Load().clone()
-}
-
 func (v *Versions) clone() Versions {
 	c := Versions{Latest: v.Latest, Completed: slices.Clone(v.Completed), RolledBack: slices.Clone(v.RolledBack)}
 	if v.Open != nil {
 		c.Open = new(*v.Open)
 	}
 	return c
-}
-
-// Bump opens a new version for percent of the keys in scope, on every node,
-// and purges the scope. An open bump that is fully rolled out is completed.
-func (s *Store) Bump(ctx context.Context, scope Scope, percent int) (Versions, error) {
-	if scope.Document != "" && s.Collection(scope.Document) == nil {
-		return Versions{}, fmt.Errorf("%w: there is no document %q", ErrVersionState, scope.Document)
-	}
-	if len(scope.Keys) > maxBumps || slices.ContainsFunc(scope.Keys, func(key string) bool { return !ValidKey(key) }) {
-		return Versions{}, fmt.Errorf("%w: a bump takes up to %d well-formed keys", ErrInvalidKey, maxBumps)
-	}
-	return s.editVersions(ctx, func(v *Versions) (*Scope, error) {
-		if v.Open != nil {
-			if v.Open.Percent < 100 {
-				return nil, fmt.Errorf("%w %d is rolled out to %d%%: complete it or roll it back first", ErrVersionState, v.Open.Version, v.Open.Percent)
-			}
-			v.complete()
-		}
-		v.Latest++
-		v.Open = &Bump{Version: v.Latest, Scope: scope}
-		return v.rollOut(percent)
-	})
-}
-
-// Rollout widens the open bump to percent of its keys.
-func (s *Store) Rollout(ctx context.Context, percent int) (Versions, error) {
-	return s.editVersions(ctx, func(v *Versions) (*Scope, error) { return v.rollOut(percent) })
-}
-
-// Complete widens the open bump to all of its keys and gives up the way back.
-func (s *Store) Complete(ctx context.Context) (Versions, error) {
-	return s.editVersions(ctx, func(v *Versions) (*Scope, error) {
-		scope, err := v.rollOut(100)
-		if err == nil {
-			v.complete()
-		}
-		return scope, err
-	})
-}
-
-// Rollback undoes the open bump. Documents go back to what they were before
-// it, until they are next revalidated, except those removed or published since.
-func (s *Store) Rollback(ctx context.Context) (Versions, error) {
-	return s.editVersions(ctx, func(v *Versions) (*Scope, error) {
-		if v.Open == nil {
-			return nil, errNoOpenBump
-		}
-		scope := v.Open.Scope
-		v.RolledBack, v.Open = lastOf(append(v.RolledBack, v.Open.Version)), nil
-		return &scope, nil
-	})
 }
 
 var errNoOpenBump = fmt.Errorf("%w: no bump is open", ErrVersionState)
@@ -216,50 +127,3 @@ func (v *Versions) complete() {
 }
 
 func lastOf[T any](list []T) []T { return list[max(0, len(list)-maxBumps):] }
-
-// editVersions publishes an edit of the state, and purges the scope that the
-// edit returns.
-func (s *Store) editVersions(ctx context.Context, edit func(*Versions) (*Scope, error)) (Versions, error) {
-	c := s.versionDoc.Collection
-	var edited Versions
-	var purges []func()
-	defer func() {
-		for _, done := range purges {
-			done()
-		}
-	}()
-	_, err := c.publish(ctx, versionsKey, CausePublish, func(prior *entry) (*entry, error) {
-		if prior.isDocument() {
-			s.useVersions(prior.clone())
-		}
-		edited = s.versions.Load().clone()
-		scope, err := edit(&edited)
-		if err != nil {
-			return nil, err
-		}
-		for _, change := range s.changesOf(scope) {
-			done, err := s.opts.Purger.Record(ctx, change)
-			if err != nil {
-				return nil, unavailable(fmt.Errorf("recording the purge: %w", err))
-			}
-			purges = append(purges, done)
-		}
-		body, err := json.Marshal(edited)
-		return &entry{Record: envelope.Record{Body: body, Hash: hashOf(body)}}, err
-	})
-	return edited, err
-}
-
-func (s *Store) changesOf(scope *Scope) []Change {
-	if scope == nil || s.opts.Purger == nil {
-		return nil
-	}
-	if len(scope.Keys) == 0 {
-		return []Change{{Document: scope.Document}}
-	}
-	changes := make([]Change, len(scope.Keys))
-	for i, key := range scope.Keys {
-		changes[i] = Change{scope.Document, key}
-	}
-	return changes
-}

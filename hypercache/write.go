@@ -7,261 +7,210 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/configshield/configshield/hypercache/internal/rules"
 	"github.com/configshield/configshield/internal/envelope"
 )
 
-// How many never-seen keys one node may note in Redis as missing. The rest
-// are remembered in memory only, so that a flood cannot fill Redis.
-const (
-	sharedMissBurst    = 10_000
-	sharedMissesPerDay = 40_000
-)
+// A change is one write under way.
+type change struct {
+	request
+	lease *lease
+	// held is this node's entry. earlier is the same, unless that is only a "not
+	// found" and a shared tier knows a document. Both may be nil.
+	held, earlier *entry
+	facts         rules.Earlier
+	next          *entry
+}
+
+func (op *operation) newChange(l *lease, req request) *change {
+	c := &change{request: req, lease: l, held: op.held()}
+	c.earlier = c.held
+	if op.classify(c.held) == rules.Missing {
+		for _, found := range []*envelope.Record{op.s3.record, op.redis.record} {
+			if found != nil && found.State == envelope.Document {
+				c.earlier = &entry{Record: *found}
+			}
+		}
+	}
+	if e := c.earlier; e != nil {
+		kind := op.classify(e)
+		c.facts = rules.Earlier{Copy: kind, Local: e.Local, Trusted: rules.Trust(kind, e.origin, op.redis.beside(e), op.s3.beside(e))}
+	}
+	return c
+}
 
 // write is the one path of every change, however it was noticed: the intent to
 // purge, the shared tiers with the message to other nodes, this node, and then
 // the purge.
 //
 // A publish has no other home, so it fails unless every step works. What came
-// from the source can be fetched again, so a step that fails is noted and made
-// good later, and this node goes ahead.
-func (p *pass) write(ctx context.Context, h *hold, j job, prior, next *entry) (Outcome, error) {
-	if !p.slot.pin(h.turn) {
+// from the source can be fetched again, so a step that fails is owed, and this
+// node goes ahead.
+func (op *operation) write(ctx context.Context, c *change) (Outcome, error) {
+	if !op.state.commitTo(c.lease.lock) {
 		return Outcome{}, ErrSuperseded
 	}
 	ctx = context.WithoutCancel(ctx)
-	strict := j.rank == rankWrite
-	p.stamp(h, prior, next)
-	out := Outcome{ETag: next.etag(), Changed: p.changes(j, prior, next)}
-	// A 404 is no reason to share the disk's copy.
-	unvouched := next.Doubted != 0 && prior.unconfirmed && !p.diskIsHome() && sameContent(&prior.Record, &next.Record)
-	if unvouched || !out.Changed && p.onlyConfirms(h, j, prior, next) {
-		return Outcome{ETag: out.ETag}, p.confirm(ctx, h, j, prior, next)
+	op.stamp(c)
+	difference := op.policy.Differ(c.trigger, &c.next.Record, c.earlier.record(), c.held.record(), op.redis.record)
+	out := Outcome{ETag: c.next.etag(), Changed: difference == rules.Changed}
+	if op.storing(c, difference) == rules.Confirm {
+		return out, op.confirm(ctx, c)
 	}
-	// The CDN may remember a document that every tier has forgotten.
-	spreads := out.Changed || prior == nil && j.announces()
 
-	owed := note{Change: Change{p.name, p.id.key}}
-	if p.purged() && spreads {
-		done, err := p.store.opts.Purger.Record(ctx, p.subject(p.id.key))
+	if op.purged() && rules.PurgeOnWrite(c.trigger, difference).Needed() {
+		done, err := op.store.opts.Purger.Record(ctx, op.subject(op.id.key))
 		switch {
 		case err == nil:
+			c.next.Purged = true
 			defer done()
-		case strict:
+		case c.trigger == rules.Publish:
 			return Outcome{}, fmt.Errorf("recording the purge: %w", err)
 		default:
-			p.store.note(note{Change: owed.Change, Purge: true})
+			op.store.owe(op.work(taskPurge))
 		}
 	}
-
-	var item Item
-	shared := next.State != envelope.Missing || p.sharesMiss()
-	if !h.alone() {
-		var write Write
-		if shared {
-			item = p.item(&next.Record)
-			write.Item = item
-			if spreads || j.rewrite {
-				write.Message = p.message()
-			}
-		}
-		p.archive(ctx, j, prior, next)
-		if strict {
-			if err := p.writeHome(ctx, next, item); err != nil {
-				return Outcome{}, err
-			}
-		}
-		if err := p.conclude(ctx, h, write); strict && err != nil || errors.Is(err, ErrSuperseded) {
-			return Outcome{}, err
-		} else if err != nil {
-			h.ticket = 0
-			p.stamp(h, prior, next)
-		}
-	}
-	if h.alone() && !p.redis.newer && (out.Changed || j.announces()) && !j.replay {
-		// The purge is owed again: other nodes still serve the old document.
-		owed.Refresh, owed.Purge, owed.Believe, owed.Overrules = true, spreads && p.purged(), j.believe, min(j.overrules, next.Revision)
-		p.store.note(owed)
-	}
-
-	if _, err := p.keep(ctx, next, true); err != nil {
+	item, err := op.share(ctx, c, difference)
+	if err != nil {
 		return Outcome{}, err
 	}
-	if !h.alone() && shared && next.State != envelope.Missing {
-		p.writeCopies(ctx, j, item, !strict, out.Changed)
+	if op.redis.failure() != nil && (out.Changed || c.trigger.Announced()) {
+		op.oweRefresh(c.request)
+	}
+	if err := op.installOwn(ctx, c.next, c.held); err != nil {
+		return Outcome{}, err
+	}
+	if item.Value != nil && c.next.State != envelope.Missing {
+		op.writeCopies(ctx, c.request, item, out.Changed)
 	}
 	if out.Changed {
-		p.store.recent.add(p.id)
-		p.emit(Event{Op: OpChange, Key: p.id.key, Cause: j.cause, ETag: out.ETag})
+		op.emit(Event{Op: OpChange, Key: op.id.key, Cause: c.cause, ETag: out.ETag})
 	}
 	return out, nil
 }
 
-// sharesMiss reports whether Redis is to be told of a key that was never seen.
-// It is not while S3 is failing, since that would hide S3's copy.
-func (p *pass) sharesMiss() bool {
-	return !p.localMisses && p.store.redis != nil && (p.s3.err == nil || errors.Is(p.s3.err, ErrDenied)) && p.store.sharedMisses.Allow()
+func (op *operation) storing(c *change, d rules.Difference) rules.Storing {
+	return rules.Store(c.trigger, op.classifyNew(c.next), d, op.redis.beside(c.earlier), op.s3.beside(c.earlier))
 }
 
-// purged reports whether changes to this kind are purged.
-func (c *Collection) purged() bool { return c.store.opts.Purger != nil && !c.private }
+// classifyNew disregards that a fetch may have taken longer than the TTL.
+func (op *operation) classifyNew(e *entry) rules.Copy {
+	return op.policy.Classify(&e.Record, e.Checked)
+}
 
-// stamp dates next and orders it after everything that the pass has seen.
-// Revisions come from Redis's clock, but never rely on it to move forward.
-func (p *pass) stamp(h *hold, prior, next *entry) {
-	next.Schema, next.Source = p.schema(), p.store.sourceID
-	next.Revision = max(h.ticket, p.floor+1, prior.revision()+1)
-	next.Checked, next.Written = h.began, h.began
+// stamp dates the new entry, unless it carries earlier dates on, and orders it
+// after everything that the operation has seen. Revisions come from Redis's
+// clock, but never rely on it to move forward.
+func (op *operation) stamp(c *change) {
+	s, next, alone := op.store, c.next, op.redis.status.Unwritable()
+	next.Schema, next.Source, next.Purged = op.schema(), s.sourceID, false
+	next.Written, next.Checked = cmp.Or(next.Written, c.lease.began), cmp.Or(next.Checked, c.lease.began)
 	// A node that cannot see Redis does not know that a team is unknown.
-	next.Local = h.alone() && next.State != envelope.Missing
-	versions := p.store.versions.Load()
-	next.Version = versions.of(p.name, p.id.key)
-	if prior != nil && !versions.undid(prior.Version) {
-		// This node may not have heard of the latest bump yet.
-		next.Version = max(next.Version, prior.Version)
+	next.Local = alone && next.State != envelope.Missing
+	next.Revision = max(op.highest, c.held.revision()) + 1
+	if !alone || c.trigger.Announced() {
+		next.Revision = max(next.Revision, uint64(c.lease.began))
 	}
+	next.Version = s.versions.current().forWrite(op.Name(), op.id.key, c.earlier.record())
 }
 
-// changes reports whether some reader, of this node, another or the CDN, may
-// hold something other than next.
-func (p *pass) changes(j job, prior, next *entry) bool {
-	if p.rival != nil && !sameContent(p.rival, &next.Record) {
-		return true
-	}
-	if prior == nil || prior.State == envelope.Cleared {
-		return j.announces() && next.isDocument()
-	}
-	return !sameContent(&prior.Record, &next.Record)
-}
-
-// onlyConfirms reports whether next says nothing but that prior still holds,
-// as far as can be written down.
-func (p *pass) onlyConfirms(h *hold, j job, prior, next *entry) bool {
-	switch {
-	case prior == nil || prior.State != next.State || j.rank == rankWrite:
-		return false
-	case h.alone():
-		return true
-	case next.State == envelope.Missing && p.redis.revision != prior.Revision:
-		return false
-	}
-	return !j.rewrite && !prior.Local && !p.redis.lacks(prior) && (!p.s3.lacks(prior) || next.State == envelope.Missing) &&
-		prior.Published == next.Published && prior.Doubted == next.Doubted && prior.Validator == next.Validator &&
-		prior.Source == next.Source && prior.Version == next.Version &&
-		next.Written-prior.Written < p.timing.TTL.Microseconds()/renewals
-}
-
-// confirm restarts prior's clocks without a new revision.
-func (p *pass) confirm(ctx context.Context, h *hold, j job, prior, next *entry) error {
+// confirm restarts the earlier entry's clocks without a new revision.
+func (op *operation) confirm(ctx context.Context, c *change) error {
+	next, earlier := c.next, c.earlier
+	next.Revision, next.Written, next.Local, next.Purged = earlier.Revision, earlier.Written, earlier.Local, earlier.Purged
+	next.Final = earlier.Final || next.Version != earlier.Version
 	var write Write
-	if !h.alone() && p.redis.revision == prior.Revision {
-		write = Write{Checked: time.UnixMicro(next.Checked)}
-		write.TTL, write.Renewable = p.ttl(&next.Record), p.renewable(&next.Record)
+	if op.redis.beside(earlier) == rules.Same {
+		write.Checked, write.TTL, write.Renewable = time.UnixMicro(next.Checked), op.policy.Lifetime(&next.Record), op.renewable(&next.Record)
 	}
-	if err := p.conclude(ctx, h, write); errors.Is(err, ErrSuperseded) {
+	if err := op.commit(ctx, c.lease, write); errors.Is(err, ErrSuperseded) {
 		return err
 	}
-	if h.alone() && j.announces() && !j.replay {
-		p.store.note(note{Change: Change{p.name, p.id.key}, Refresh: true, Believe: j.believe, Overrules: min(j.overrules, prior.Revision)})
-	}
-	next.Revision, next.Written, next.Local = prior.Revision, prior.Written, prior.Local
-	next.unconfirmed = prior.unconfirmed && next.Doubted != 0
-	if _, err := p.keep(ctx, next, true); err != nil {
+	if err := op.installOwn(ctx, next, c.held); err != nil {
 		return err
 	}
-	if p.store.redis == nil && p.store.memory.peek(p.id) == nil {
+	if op.store.redis == nil && next.State != envelope.Missing && op.store.memory.Peek(op.id) == nil {
 		// Nothing else would remember, and each read would ask again.
-		_ = p.save(ctx, next, false)
+		_ = op.save(ctx, next, false)
 	}
 	return nil
 }
 
-func (c *Collection) renewable(r *envelope.Record) bool {
-	return r.State == envelope.Document && c.Renewable()
+// share commits the new entry to Redis where it is to go there, and returns it as
+// it was stored. If Redis fails, it restamps a fetched one as local.
+func (op *operation) share(ctx context.Context, c *change, d rules.Difference) (Item, error) {
+	op.archive(ctx, c)
+	switch op.storing(c, d) {
+	case rules.StoreLocally:
+		return Item{}, nil
+	case rules.MissInMemory:
+		return Item{}, op.commitNothing(ctx, c.lease)
+	case rules.MissIfAffordable:
+		if !op.affordsMiss() {
+			return Item{}, op.commitNothing(ctx, c.lease)
+		}
+	}
+	write := Write{Item: op.toItem(&c.next.Record)}
+	if op.store.fleet != nil && rules.Announce(c.trigger, op.classifyNew(c.next), d, op.redis.beside(c.earlier)).Needed() {
+		write.Message = op.store.fleet.message(op.id)
+	}
+	if c.trigger == rules.Publish {
+		if err := op.writeHome(ctx, c.next, write.Item); err != nil {
+			return Item{}, err
+		}
+	}
+	err := op.commit(ctx, c.lease, write)
+	if err == nil || errors.Is(err, ErrSuperseded) || c.trigger == rules.Publish || c.trigger == rules.Retry {
+		return write.Item, err
+	}
+	op.redis = lookup{status: rules.Failed, err: err}
+	op.stamp(c)
+	return Item{}, nil
+}
+
+// commitNothing fails only if the lease was lost.
+func (op *operation) commitNothing(ctx context.Context, l *lease) error {
+	if err := op.commit(ctx, l, Write{}); errors.Is(err, ErrSuperseded) {
+		return err
+	}
+	return nil
 }
 
 // writeHome makes a publish durable before anybody can see it.
-func (p *pass) writeHome(ctx context.Context, next *entry, item Item) error {
-	if p.store.s3 == nil {
-		if p.diskIsHome() {
-			return p.save(ctx, next, true)
-		}
+func (op *operation) writeHome(ctx context.Context, next *entry, item Item) error {
+	s := op.store
+	switch {
+	case s.diskIsHome():
+		return op.save(ctx, next, true)
+	case s.s3 == nil:
 		return nil
 	}
-	err := p.store.s3.put(ctx, p.live, item)
+	err := s.s3.put(ctx, op.tierKey, item)
 	if errors.Is(err, ErrSuperseded) {
-		p.look(ctx, p.store.s3, &p.s3) // so that the next attempt outranks it
+		op.s3 = op.look(ctx, s.s3) // so that the next attempt outranks it
 	}
 	return err
 }
 
-// writeCopies writes to the tiers that follow Redis. A reader does not wait
-// for that; an operator or a job does.
-func (p *pass) writeCopies(ctx context.Context, j job, item Item, toS3, changed bool) {
-	s := p.store
-	var tiers []*tier
-	if p.dedicated {
-		tiers = append(tiers, s.dedicated)
+// writeCopies writes to the tiers that follow Redis. A reader does not wait for
+// that; an operator or a job does. A copy that is only missing may stay so.
+func (op *operation) writeCopies(ctx context.Context, req request, item Item, changed bool) {
+	s, later := op.store, op.work(taskCopy)
+	tiers := configured(op.dedicated, s.s3)
+	if req.trigger == rules.Publish {
+		tiers = configured(op.dedicated)
 	}
-	if toS3 && s.s3 != nil {
-		tiers = append(tiers, s.s3)
+	wrong := changed || req.trigger.Announced()
+	switch {
+	case len(tiers) == 0:
+	case req.trigger == rules.Read && !wrong && s.repairs.Try(later):
+	case req.trigger == rules.Read && wrong:
+		s.owe(later)
+		s.repairs.Try(later)
+	case putAll(ctx, op.tierKey, item, tiers...) == nil:
+	case wrong:
+		s.owe(later)
+	default:
+		s.repairs.Try(later)
 	}
-	if len(tiers) == 0 {
-		return
-	}
-	write := func() {
-		if putAll(ctx, tiers, p.live, item) != nil {
-			s.note(note{Change: Change{p.name, p.id.key}, Copy: true, minor: !changed})
-		}
-	}
-	if j.cause == CauseLoad {
-		select {
-		case s.writesBehind <- struct{}{}:
-			done := s.track()
-			go func() {
-				defer done()
-				write()
-				<-s.writesBehind
-			}()
-			return
-		default:
-		}
-	}
-	write()
-}
-
-// putAll tries every tier and returns the first failure. A tier that has
-// something later is none.
-func putAll(ctx context.Context, tiers []*tier, key string, item Item) (failed error) {
-	for _, t := range tiers {
-		if t == nil {
-			continue
-		}
-		if err := t.put(ctx, key, item); !errors.Is(err, ErrSuperseded) {
-			failed = cmp.Or(failed, err)
-		}
-	}
-	return failed
-}
-
-// spread gives the fleet's latest entry to each shared tier that lacks it.
-func (p *pass) spread(ctx context.Context) error {
-	s := p.store
-	p.look(ctx, s.redis, &p.redis)
-	p.look(ctx, s.s3, &p.s3)
-	p.fillRedis(ctx)
-	e := p.held()
-	if err := cmp.Or(p.redis.err, p.s3.err); err != nil && !errors.Is(err, ErrDenied) {
-		return err
-	}
-	if !p.answers(e) || e.Local || e.State == envelope.Missing {
-		return nil
-	}
-	tiers := []*tier{s.disk}
-	if !e.unconfirmed {
-		tiers = append(tiers, s.s3)
-		if p.dedicated {
-			tiers = append(tiers, s.dedicated)
-		}
-	}
-	return putAll(ctx, tiers, p.live, p.item(&e.Record))
 }

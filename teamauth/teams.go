@@ -45,9 +45,10 @@ func Register(store *hypercache.Store, source hypercache.Source, timing hypercac
 		Size: func(t *Team) int {
 			return int(unsafe.Sizeof(*t)) + len(t.ID) + len(t.Name) + len(t.Token) + cap(t.keys)*len(keyHash{})
 		},
-		ValidKey:    func(token string) bool { return hypercache.ValidKey(token) && !secretkey.Is(token) },
-		Private:     true,
-		LocalMisses: true,
+		ValidKey:     func(token string) bool { return hypercache.ValidKey(token) && !secretkey.Is(token) },
+		GrantsAccess: true,
+		Private:      true,
+		LocalMisses:  true,
 	}
 	if source != nil {
 		kind.Source = ownTokenOnly(source)

@@ -15,13 +15,14 @@
 //	20     8  checked; outside the checksums, so Redis can update it in place
 //	28     4  CRC-32C of all that follows
 //	32     1  state
-//	33     1  flags
+//	33     1  flags; a reader ignores those that it does not know
 //	34    40  version, written, doubted, source, hash
 //	74     2  length of the validator
 //	76        validator, then the body, in one zstd frame if flagged
 package envelope
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -49,6 +50,8 @@ const (
 	flagCompressed = 1 << iota
 	flagPublished
 	flagLocal
+	flagPurged
+	flagFinal
 )
 
 var (
@@ -86,6 +89,12 @@ type Head struct {
 	Schema  uint16
 }
 
+// After reports whether h is a later revision than other, or a later
+// confirmation of the same. Every tier, and memory, orders by it.
+func (h Head) After(other Head) bool {
+	return cmp.Or(cmp.Compare(h.Revision, other.Revision), cmp.Compare(h.Checked, other.Checked)) > 0
+}
+
 // A Record is what is known about one key.
 type Record struct {
 	Head
@@ -94,9 +103,14 @@ type Record struct {
 	Published bool
 	// Local records were made while Redis could not order them.
 	Local bool
+	// Purged means that the write of this revision recorded a purge.
+	Purged bool
+	// Final records are not undone by the rollback of a version.
+	Final bool
 	// Version is the cache version under which the record was written.
 	Version uint64
-	// Written is when this revision was made.
+	// Written is when this revision was made. One that only carries an earlier
+	// copy on, which the source has not confirmed, keeps that copy's date.
 	Written int64
 	// Doubted is since when the source has answered a weak 404, or zero.
 	Doubted int64
@@ -128,16 +142,8 @@ func newEncoder() *zstd.Encoder {
 
 // Encode returns the stored form of r.
 func Encode(r *Record) []byte {
-	var flags byte
-	if len(r.Body) > compressAbove {
-		flags |= flagCompressed
-	}
-	if r.Published {
-		flags |= flagPublished
-	}
-	if r.Local {
-		flags |= flagLocal
-	}
+	flags := flag(flagCompressed, len(r.Body) > compressAbove) | flag(flagPublished, r.Published) |
+		flag(flagLocal, r.Local) | flag(flagPurged, r.Purged) | flag(flagFinal, r.Final)
 	be := binary.BigEndian
 	b := make([]byte, 0, fixedSize+len(r.Validator)+min(len(r.Body), compressAbove+len(r.Body)/4))
 	b = append(b, magic...)
@@ -159,6 +165,13 @@ func Encode(r *Record) []byte {
 	}
 	be.PutUint32(b[HeadSize:], crc32.Checksum(b[HeadSize+4:], castagnoli))
 	return b
+}
+
+func flag(bit byte, set bool) byte {
+	if set {
+		return bit
+	}
+	return 0
 }
 
 // ReadHead reads the first [HeadSize] bytes of a value. With [ErrNewer], the
@@ -212,6 +225,8 @@ func Decode(b []byte, maxBody int64) (Record, error) {
 		State:     State(b[32]),
 		Published: flags&flagPublished != 0,
 		Local:     flags&flagLocal != 0,
+		Purged:    flags&flagPurged != 0,
+		Final:     flags&flagFinal != 0,
 		Version:   be.Uint64(b[34:]),
 		Written:   int64(be.Uint64(b[42:])),
 		Doubted:   int64(be.Uint64(b[50:])),
@@ -252,8 +267,5 @@ func Supersedes(next, stored []byte) bool {
 		return errors.Is(err, ErrCorrupt)
 	}
 	h, err := ReadHead(next)
-	if err != nil || old.Schema > h.Schema {
-		return false
-	}
-	return h.Revision > old.Revision || h.Revision == old.Revision && h.Checked > old.Checked
+	return err == nil && h.Schema >= old.Schema && h.After(old)
 }

@@ -1,0 +1,119 @@
+// Package rules holds every decision of the cache, as pure functions. It knows
+// nothing of I/O, clocks or locks: times are arguments, in microseconds.
+//
+// The promises rest on these:
+//
+//	the source is shielded       [Policy.Assess], [Serve], [Fetch]
+//	known good beats nothing     [Weigh], [Conclude]
+//	never backwards              [Compare], [Store], [Announce], [Restore], [Trust]
+//	a revocation is final        [Serve], [Conclude], [Archive], [RollsBack]
+//	a purge is never lost        [Differ], [PurgeOnWrite], [PurgeOnAdopt]
+package rules
+
+import "github.com/configshield/configshield/internal/envelope"
+
+// A Record is what a node or a tier knows of one key.
+type Record = envelope.Record
+
+// A Copy is the kind of record that this node holds.
+type Copy uint8
+
+const (
+	// NoCopy says nothing of what other nodes, or the CDN, hold.
+	NoCopy Copy = iota
+	// Missing is a "not found" from a node that knew of no document.
+	Missing
+	// Cleared and Removed are tombstones: an operator's, and the source's.
+	Cleared
+	Removed
+	// Expired is a document past its TTL.
+	Expired
+	// Fetched and Published are documents: the source's, and an operator's.
+	Fetched
+	Published
+)
+
+// IsDocument reports whether c has a body that may be served.
+func (c Copy) IsDocument() bool { return c == Fetched || c == Published }
+
+func (c Copy) isTombstone() bool { return c == Cleared || c == Removed }
+
+// A Holding is what a shared tier has, beside this node's copy.
+type Holding uint8
+
+const (
+	// NoTier is one that is not configured.
+	NoTier Holding = iota
+	// Unasked also stands for a tier that would not say.
+	Unasked
+	// Failed could not be asked.
+	Failed
+	// NewerRelease is a value that this release must neither read nor replace.
+	NewerRelease
+	// Empty has nothing usable.
+	Empty
+	// Behind has an earlier record.
+	Behind
+	// Same has the same revision.
+	Same
+	// Ahead has a record that replaces this node's.
+	Ahead
+	// Conflicting has another record, and only the source can say which is right.
+	Conflicting
+)
+
+// Lacks reports whether the tier would take this node's copy.
+func (h Holding) Lacks() bool { return h == Empty || h == Behind }
+
+// Unwritable reports whether a write has to go on without the tier.
+func (h Holding) Unwritable() bool { return h == Failed || h == NewerRelease }
+
+func (h Holding) differs() bool { return h.Lacks() || h == Conflicting }
+
+// A Trigger is why a key is fetched or written.
+type Trigger uint8
+
+const (
+	// Read has a reader waiting.
+	Read Trigger = iota
+	// Revalidation is in the background, and gives way to any other.
+	Revalidation
+	// CatchUp checks a copy after changes may have been missed.
+	CatchUp
+	// Probe only wants to know what the source says.
+	Probe
+	// Warm restarts a TTL, and Repair also writes every tier again.
+	Warm
+	Repair
+
+	// Notice is the source's word that the document has changed, and Refresh an
+	// operator's. Retry is either of them again, after it failed.
+	Notice
+	Refresh
+	Retry
+	// Publish is an operator's own document, or a clear.
+	Publish
+)
+
+// Announced reports whether somebody has said that the document changed.
+func (t Trigger) Announced() bool { return t >= Notice }
+
+// Rank says who gives way: a higher one takes a key's lease from a lower one,
+// whose result is thrown away.
+func (t Trigger) Rank() int {
+	switch {
+	case t == Publish:
+		return 2
+	case t.Announced():
+		return 1
+	}
+	return 0
+}
+
+// SameContent reports whether a reader could not tell a from b.
+func SameContent(a, b *Record) bool {
+	if a.State == envelope.Document || b.State == envelope.Document {
+		return a.State == b.State && a.Hash == b.Hash
+	}
+	return true
+}

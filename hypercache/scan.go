@@ -1,0 +1,114 @@
+package hypercache
+
+import (
+	"context"
+	"iter"
+
+	"github.com/configshield/configshield/hypercache/internal/repair"
+	"github.com/configshield/configshield/hypercache/internal/rules"
+	"github.com/configshield/configshield/internal/envelope"
+)
+
+// knownKeys yields the keys in memory, and then those that only the disk has. A
+// key may have reached the CDN long before memory evicted it.
+func (s *Store) knownKeys(ctx context.Context) iter.Seq[docID] {
+	return func(yield func(docID) bool) {
+		for id := range s.memory.All() {
+			if !yield(id) {
+				return
+			}
+		}
+		if s.disk == nil {
+			return
+		}
+		// What cannot be listed cannot be served either.
+		for tierKey := range s.disk.backend.Keys(ctx, LivePrefix) {
+			if c, key := s.Resolve(tierKey); c != nil && s.memory.Peek(docID{c, key}) == nil && !yield(docID{c, key}) {
+				return
+			}
+		}
+	}
+}
+
+// scanTiers compares all that this node holds with Redis and with the disk.
+func (s *Store) scanTiers(ctx context.Context, _ repair.Work) error {
+	batch := make([]docID, 0, batchSize)
+	for id := range s.knownKeys(ctx) {
+		if batch = append(batch, id); len(batch) == batchSize {
+			if err := s.scanBatch(ctx, batch); err != nil {
+				return err
+			}
+			batch = batch[:0]
+		}
+	}
+	return s.scanBatch(ctx, batch)
+}
+
+func (s *Store) scanBatch(ctx context.Context, batch []docID) error {
+	// The entries are taken before the heads, so that none is ahead by a race.
+	entries, tierKeys := make([]*entry, len(batch)), make([]string, len(batch))
+	for i, id := range batch {
+		op := id.c.begin(ctx, id.key, update)
+		entries[i], tierKeys[i] = op.held(), op.tierKey
+		op.end()
+		var err error
+		if s.disk != nil && entries[i].needsSaving() {
+			err = s.repairs.Feed(ctx, id.work(taskSave))
+		}
+		if err == nil && id.c.assess(id.key, entries[i], rules.Unasked) == rules.RolledBack {
+			err = s.repairs.Feed(ctx, id.work(taskCatchUp))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if s.redis == nil || len(batch) == 0 {
+		return ctx.Err()
+	}
+	heads, err := s.redis.getMany(ctx, tierKeys, envelope.HeadSize)
+	for i := 0; i < len(batch) && err == nil; i++ {
+		id, e := batch[i], entries[i]
+		switch _, same := sameRevision(heads[i], e); {
+		case same, e == nil:
+		case heads[i] != nil, id.c.classify(e) != rules.Fetched && e.State != envelope.Missing:
+			err = s.repairs.Feed(ctx, id.work(taskPull))
+		case e.State == envelope.Missing && id.c.HasSource():
+			// Unknown keys are often left out of Redis.
+		case e.Local, e.isDocument() && id.c.purged():
+			// Waiting for a read would not do: the CDN may be answering those.
+			s.catchUpLater(id, e)
+		default:
+			e.due.Store(0)
+		}
+	}
+	return err
+}
+
+// scanSource checks every document that this node knows, after changes at the
+// source may have gone unseen.
+func (s *Store) scanSource(ctx context.Context, _ repair.Work) error {
+	check := func(id docID) error {
+		if e := s.memory.Peek(id); !id.c.HasSource() || e != nil && e.State == envelope.Missing {
+			return nil
+		}
+		return s.repairs.Feed(ctx, id.work(taskCatchUp))
+	}
+	for id := range s.knownKeys(ctx) {
+		if err := check(id); err != nil {
+			return err
+		}
+	}
+	if s.redis == nil || s.opts.Purger == nil {
+		return ctx.Err()
+	}
+	// This node may be new, and the CDN full of what others served.
+	for tierKey, err := range s.redis.backend.Keys(ctx, LivePrefix) {
+		if c, key := s.Resolve(tierKey); err == nil && c != nil && c.purged() {
+			err = check(docID{c, key})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,151 @@
+package hypercache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/configshield/configshield/hypercache/internal/rules"
+	"github.com/configshield/configshield/internal/envelope"
+)
+
+// A request is a reason to write a key.
+type request struct {
+	trigger rules.Trigger
+	cause   Cause
+	// believe takes a weak 404 at its word.
+	believe bool
+	// overrules is the highest revision of a standing publish that the source
+	// may replace.
+	overrules uint64
+}
+
+// bulk reports whether the request is one of many that no reader waits for.
+func (r request) bulk() bool { return r.cause == CauseWarm }
+
+// rewrites reports whether the request trusts no cached copy.
+func (r request) rewrites() bool { return r.trigger.Announced() || r.trigger == rules.Repair }
+
+// An Outcome is the result of a write.
+type Outcome struct {
+	// ETag is that of the stored document, or empty if there is none.
+	ETag string
+	// Changed is false if the content is what it was.
+	Changed bool
+}
+
+// A syncResult is an outcome, and what the source's answer was taken to mean.
+type syncResult struct {
+	Outcome
+	conclusion rules.Conclusion
+}
+
+func (r syncResult) doubted() bool {
+	return r.conclusion == rules.WriteDoubted || r.conclusion == rules.DoubtLocally
+}
+
+// sync brings the key in line with the source.
+func (op *operation) sync(ctx context.Context, req request) (syncResult, error) {
+	start := time.Now()
+	result, err := op.syncOnce(ctx, req)
+	if err == nil && result.doubted() && req.trigger != rules.Probe && op.sourceFindsAnother(ctx) {
+		// Asking again puts the other key between two 404s, in case the source
+		// recovered just after the first.
+		req.believe = true
+		result, err = op.syncOnce(ctx, req)
+	}
+	if !errors.Is(err, errBusy) {
+		op.emit(Event{Op: OpSync, Key: op.id.key, Cause: req.cause, Duration: time.Since(start), Err: err})
+	}
+	return result, err
+}
+
+func (op *operation) syncOnce(ctx context.Context, req request) (result syncResult, err error) {
+	needed := func(asked int64) bool {
+		held := op.held()
+		result = syncResult{Outcome: Outcome{ETag: held.etag()}}
+		attempt := rules.Attempt{
+			Trigger: req.trigger, Overrules: held.revision() <= req.overrules, Overtaken: held != nil && held.Checked > asked, Confirming: req.believe,
+		}
+		return rules.Fetch(attempt, op.freshness(held)).Needed()
+	}
+	err = op.withLease(ctx, req, needed, func(ctx context.Context, l *lease) (err error) {
+		if req.trigger == rules.Retry && op.redis.failure() != nil {
+			return op.redis.err // it is owed to the fleet, which cannot be told yet
+		}
+		// S3 may know of a publish, or of a team that a weak 404 must not remove.
+		before := op.held()
+		if op.lookInS3(ctx); op.held() != before {
+			_ = op.restore(ctx, req.trigger) // left to the next revalidation
+		}
+		if needed(l.began) {
+			result, err = op.fetchAndWrite(ctx, l, req)
+		}
+		return err
+	})
+	return result, err
+}
+
+func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (result syncResult, err error) {
+	c := op.newChange(l, req)
+	if c.next = op.fromArchive(ctx, c); c.next != nil {
+		c.cause = CauseRollback
+		result.Outcome, err = op.write(ctx, c)
+		return result, err
+	}
+	c.next, err = op.ask(l.ctx, req, c.earlier)
+	if cause := context.Cause(l.ctx); errors.Is(cause, ErrSuperseded) {
+		return result, cause
+	}
+
+	var doubtedSince int64
+	if c.earlier != nil {
+		doubtedSince = c.earlier.Doubted
+	}
+	result.conclusion = rules.Conclude(rules.Weigh(answerOf(err), req.believe, doubtedSince, l.began), req.trigger, c.facts)
+	switch result.conclusion {
+	case rules.WriteNothing:
+		return result, err
+	case rules.WriteDocument:
+		op.prober.found(op.id.key)
+		op.store.doubting.Store(false)
+	case rules.WriteMissing:
+		c.next = &entry{Record: envelope.Record{State: envelope.Missing}}
+	case rules.WriteTombstone:
+		c.next = &entry{Record: envelope.Record{State: envelope.Removed}}
+	case rules.ShareLocal:
+		c.next = &entry{Record: c.earlier.Record}
+	case rules.WriteDoubted, rules.DoubtLocally:
+		op.store.doubting.Store(true)
+		c.next = &entry{Record: c.earlier.Record}
+		c.next.Doubted, c.next.Checked, c.next.Published = cmp.Or(doubtedSince, l.began), l.began, false
+	}
+	if !result.doubted() {
+		op.from = FromSource
+	}
+	if result.conclusion == rules.DoubtLocally {
+		op.stamp(c)
+		c.next.origin, result.ETag = c.earlier.origin, c.next.etag()
+		return result, op.confirm(ctx, c)
+	}
+	result.Outcome, err = op.write(ctx, c)
+	return result, err
+}
+
+// ask fetches the document and checks it.
+func (op *operation) ask(ctx context.Context, req request, earlier *entry) (_ *entry, err error) {
+	defer func() { op.noteFetchResult(op.id.key, err) }()
+	record, err := op.fetch(ctx, op.id.key, earlier, req)
+	if err != nil {
+		return nil, err
+	}
+	e := &entry{Record: record}
+	e.reuse(earlier)
+	// Only a body that decodes may reach the tiers. A bulk job that leaves
+	// memory alone is spared that if Normalize has checked it.
+	if op.mode != update || op.kind.Normalize == nil || op.store.memory.Peek(op.id) != nil {
+		err = op.decode(op.id.key, e)
+	}
+	return e, err
+}
