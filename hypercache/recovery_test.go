@@ -106,7 +106,7 @@ func TestOldCopyServedFromDiskIsPurgedWhenTheNodeCatchesUp(t *testing.T) {
 		n.set("unread", "v1")
 		n.store.Close()
 		time.Sleep(time.Second)
-		other := start(t, hypercache.Options{S3: home})
+		other := start(t, hypercache.Options{S3: home, Purger: new(purges)})
 		other.set("served", "v2")
 		other.set("unread", "v2")
 		time.Sleep(time.Minute)

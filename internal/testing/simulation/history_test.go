@@ -118,13 +118,16 @@ var sequels = map[action][]action{
 	cutRedis:     {edit, publish},
 	dropMessages: {edit, publish},
 	read:         {refresh, rollback},
-	refresh:      {read, waitPurges, rollback},
+	refresh:      {read, waitPurges, waitPurges, rollback},
 	publish:      {read, waitPurges},
-	waitPurges:   {fill},
+	waitPurges:   {fill, evictMemory},
 	fill:         {evictMemory},
 	rollback:     {read},
 	waitLong:     {read},
 }
+
+// ofUnlucky are the actions that mostly befall one node, so that they add up.
+var ofUnlucky = []action{fill, evictMemory, evictDisk, dropMessages, cutRedis, restart, crash}
 
 // generate leaves some actions out of each history altogether. The rest then
 // meet often enough to find what takes several of them in a row.
@@ -144,7 +147,7 @@ func generate(seed uint64) history {
 			actions = append(actions, a)
 		}
 	}
-	last := read
+	last, unlucky := read, r.IntN(h.nodes())
 	for range 10 + r.IntN(70) {
 		next := actions[r.IntN(len(actions))]
 		if likely := sequels[last]; len(likely) > 0 && r.IntN(2) == 0 {
@@ -152,7 +155,11 @@ func generate(seed uint64) history {
 				next = a
 			}
 		}
-		h.steps, last = append(h.steps, step{next, r.IntN(h.nodes())}), next
+		node := r.IntN(h.nodes())
+		if slices.Contains(ofUnlucky, next) && r.IntN(3) > 0 {
+			node = unlucky
+		}
+		h.steps, last = append(h.steps, step{next, node}), next
 	}
 	return h
 }
