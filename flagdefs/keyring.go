@@ -33,8 +33,6 @@ type credential struct {
 
 	// epoch is that of the latest verdict that a request has seen.
 	epoch atomic.Int64
-	// unchecked is set while PostHog is failing to renew the verdict.
-	unchecked atomic.Bool
 	// disputed is set for good once PostHog has turned down a fetch with the
 	// key. From then on the team's own list of keys does not settle it.
 	disputed atomic.Bool

@@ -163,7 +163,7 @@ func TestRequestWaitsForAnOldVerdictToBeRenewed(t *testing.T) {
 	testenv.Eventually(t, "the verdict to age", func() bool { return time.Since(checked) > 2*brief })
 
 	start := time.Now()
-	if w := s.get(shopURL, "phs_shop"); w.Code != 401 && time.Since(start) < renewalWait {
+	if w := s.get(shopURL, "phs_shop"); w.Code != 401 && time.Since(start) < 500*time.Millisecond {
 		t.Errorf("answered %d on an old verdict without waiting for PostHog", w.Code)
 	}
 }

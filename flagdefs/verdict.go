@@ -14,20 +14,15 @@ import (
 	"github.com/configshield/configshield/source/posthog"
 )
 
-// renewalWait is the longest that a request waits for an old verdict to be
-// renewed. It is well within the 3 s after which posthog-go gives up.
-const renewalWait = 500 * time.Millisecond
-
-// A noKeyError is that of a fetch that only a caller can make possible. As a
-// denial it does not count against PostHog's health, and as unsupported it is
-// passed over by bulk work.
+// A noKeyError is that of a fetch that only a caller can make possible. As
+// unsupported, it does not count against PostHog's health, and bulk work passes it over.
 type noKeyError struct{}
 
 func (noKeyError) Error() string {
 	return "PostHog gives this only to a secret key, and no SDK has sent this node a good one"
 }
 
-func (noKeyError) Unwrap() []error { return []error{hypercache.ErrDenied, errors.ErrUnsupported} }
+func (noKeyError) Unwrap() error { return errors.ErrUnsupported }
 
 // A verdict is PostHog's acceptance of a credential; a refusal is no document.
 // As a document it is shared by the fleet and survives a restart, so that SDKs
@@ -59,24 +54,9 @@ func (r *relay) registerVerdicts(store *hypercache.Store, timing hypercache.Timi
 	return err
 }
 
-// verdict returns what PostHog says of c. The cache answers at once with an old
-// verdict and renews it behind; this waits a little for that, since a key that
-// was revoked while it lay unused would otherwise work once more.
+// verdict returns what PostHog says of c.
 func (r *relay) verdict(ctx context.Context, c *credential) (verdict, error) {
-	v, info, err := r.verdicts.GetWithSource(ctx, c.id)
-	if !info.Stale && c.unchecked.Load() {
-		c.unchecked.Store(false)
-	}
-	deadline := time.Now().Add(renewalWait)
-	for pause := time.Millisecond; err == nil && info.Stale && !c.unchecked.Load(); pause *= 2 {
-		left := time.Until(deadline)
-		if left <= 0 {
-			c.unchecked.Store(true)
-			break
-		}
-		time.Sleep(min(pause, left))
-		v, info, err = r.verdicts.GetWithSource(ctx, c.id)
-	}
+	v, err := r.verdicts.Get(ctx, c.id)
 	if err == nil && v.Epoch > c.epoch.Load() {
 		c.epoch.Store(v.Epoch)
 	}
@@ -120,7 +100,6 @@ func (r *relay) fetchVerdict(ctx context.Context, req hypercache.Request) (hyper
 	case errors.Is(err, posthog.ErrKeyRefused):
 		return hypercache.Response{}, hypercache.ErrNotFound
 	default:
-		c.unchecked.Store(true)
 		return hypercache.Response{}, err
 	}
 	body, err := json.Marshal(v)

@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/configshield/configshield/hypercache/internal/rules"
 	"github.com/configshield/configshield/internal/envelope"
 	"github.com/configshield/configshield/internal/lib/backoff"
 )
@@ -110,8 +109,7 @@ func (s *Store) Versions(ctx context.Context) Versions {
 	op := s.versions.document.begin(ctx, versionsKey, admit)
 	defer op.end()
 	if op.pull(ctx); op.held().isDocument() && op.redis.beside(op.held()).Lacks() {
-		op.lookInS3(ctx)
-		_ = op.restore(ctx, rules.CatchUp) // the next poll tries again
+		_ = op.reconcile(ctx) // the next poll tries again
 	}
 	return s.versions.current().clone()
 }

@@ -20,9 +20,7 @@ type Info struct {
 	// kind's Revalidate.
 	Stale bool
 
-	// awaits is set if the answer is to be given only after a revalidation.
-	awaits bool
-	entry  *entry
+	entry *entry
 }
 
 // ETag returns the stored document's ETag, or "" if there is no document.
@@ -41,7 +39,7 @@ func (c *Cache[T]) GetWithSource(ctx context.Context, key string) (T, Info, erro
 	info, ok := c.hit(key)
 	var err error
 	if !ok {
-		info, err = c.read(ctx, key, info)
+		info, err = c.miss(ctx, key)
 	}
 	return c.answer(key, info, err, false)
 }

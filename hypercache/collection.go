@@ -32,9 +32,8 @@ type Collection struct {
 	// ownBudget is set for unbounded kinds.
 	ownBudget *budget.Budget
 
-	// loads collapses misses, and waits the reads that wait for a revalidation.
-	loads, waits singleflight.Group
-	prober       prober
+	loads  singleflight.Group
+	prober prober
 }
 
 // Register adds a kind to the store.

@@ -76,6 +76,14 @@ func isAnswer(err error) bool {
 	return false
 }
 
+// ignoreSuperseded is for a write whose purpose a later one has served.
+func ignoreSuperseded(err error) error {
+	if errors.Is(err, ErrSuperseded) {
+		return nil
+	}
+	return err
+}
+
 // unavailable marks err as one that may pass.
 func unavailable(err error) error {
 	if err == nil || errors.Is(err, ErrUnavailable) {

@@ -1,6 +1,7 @@
 package hypercache
 
 import (
+	"errors"
 	"time"
 
 	"github.com/configshield/configshield/hypercache/internal/rules"
@@ -9,6 +10,17 @@ import (
 // retryRevalidation is the longest that reads leave a revalidation alone once it
 // has been started or has failed.
 const retryRevalidation = 3 * time.Second
+
+// retryAfter returns how long to leave a revalidation alone that failed with err.
+func retryAfter(err error) time.Duration {
+	switch {
+	case errors.Is(err, errBusy):
+		return retryRevalidation / 10
+	case errors.Is(err, ErrInvalidDocument):
+		return 4 * retryRevalidation
+	}
+	return retryRevalidation
+}
 
 func (c *Collection) classify(e *entry) rules.Copy {
 	return c.policy.Classify(e.record(), c.store.clock.Now())

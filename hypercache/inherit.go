@@ -45,13 +45,8 @@ func (s *Store) inherit(from docID, old *entry) {
 	defer op.end()
 	op.state.mu.Lock()
 	defer op.state.mu.Unlock()
-	switch held := op.state.latest; rules.Compare(&old.Record, held.record()) {
-	case rules.Ahead:
-	case rules.Same:
-		if !old.After(held.Head) {
-			return
-		}
-	default:
+	held := op.state.latest
+	if holding := rules.Compare(&old.Record, held.record()); holding != rules.Ahead && (holding != rules.Same || !old.After(held.Head)) {
 		return
 	}
 	e := old.clone()

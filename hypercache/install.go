@@ -74,7 +74,7 @@ func (op *operation) install(ctx context.Context, e *entry, own bool) error {
 			e.saved.Store(true)
 		}
 	}
-	resident := op.mode != update || len(op.state.watchers) > 0 || s.memory.Peek(op.id) != nil
+	resident := op.mode != update || op.state.isWatched() || s.memory.Peek(op.id) != nil
 	if resident {
 		if err := op.decode(op.id.key, e); err != nil {
 			return err
@@ -126,17 +126,9 @@ func (op *operation) tellOfChange(replaced bool) {
 	// A load that is about to return the old entry must get no new waiters.
 	op.loads.Forget(op.id.key)
 	op.store.rejected.forget(op.id.change())
-	if subject := op.subject(op.id.key); subject != op.id.change() {
-		// In a goroutine, so that no key's mutex is taken under another's.
-		if other := op.store.keys.find(docID{op.store.collection(subject.Document), subject.Key}); other != nil {
-			done := op.store.track()
-			go func() {
-				defer done()
-				other.mu.Lock()
-				defer other.mu.Unlock()
-				other.wakeWatchers()
-			}()
-		}
+	subject := op.subject(op.id.key)
+	if other := op.store.keys.find(docID{op.store.collection(subject.Document), subject.Key}); other != nil && other != op.state {
+		other.wakeWatchers()
 	}
 }
 
@@ -194,6 +186,7 @@ func (op *operation) serve(ctx context.Context) *entry {
 		return nil
 	}
 	if op.store.memory.Peek(op.id) == held {
+		op.schedule(op.id.key, held)
 		return held
 	}
 	if err := op.install(ctx, held.clone(), false); err != nil {

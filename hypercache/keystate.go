@@ -19,10 +19,12 @@ type keyState struct {
 	latest   *entry
 	diskRead bool
 	writer   *writeLock
-	watchers map[chan struct{}]struct{}
 	// deferred is the weight of an entry that waits to be finished and saved, and
 	// counts as a user meanwhile.
 	deferred int64
+
+	// watchers is a set of channels. It needs no lock, so any key may wake it.
+	watchers sync.Map
 }
 
 type keyStates struct {
@@ -59,6 +61,12 @@ func (ks *keyStates) find(id docID) *keyState {
 	ks.mu.Lock()
 	defer ks.mu.Unlock()
 	return ks.open[id]
+}
+
+func (ks *keyStates) hasOtherUsers(st *keyState) bool {
+	ks.mu.Lock()
+	defer ks.mu.Unlock()
+	return st.users > 1
 }
 
 // A writeLock is this node's own right to write a key. Its ranks are those of
@@ -125,11 +133,17 @@ func (st *keyState) interruptLoad() {
 	}
 }
 
-// wakeWatchers needs st.mu.
+func (st *keyState) isWatched() bool {
+	for range st.watchers.Range {
+		return true
+	}
+	return false
+}
+
 func (st *keyState) wakeWatchers() {
-	for watcher := range st.watchers {
+	for watcher := range st.watchers.Range {
 		select {
-		case watcher <- struct{}{}:
+		case watcher.(chan struct{}) <- struct{}{}:
 		default:
 		}
 	}
@@ -142,16 +156,9 @@ func (st *keyState) wakeWatchers() {
 func (c *Collection) Watch(key string) (changed <-chan struct{}, stop func()) {
 	id, watcher := docID{c, key}, make(chan struct{}, 1)
 	st := c.store.keys.retain(id)
-	st.mu.Lock()
-	defer st.mu.Unlock()
-	if st.watchers == nil {
-		st.watchers = map[chan struct{}]struct{}{}
-	}
-	st.watchers[watcher] = struct{}{}
+	st.watchers.Store(watcher, nil)
 	return watcher, func() {
-		st.mu.Lock()
-		delete(st.watchers, watcher)
-		st.mu.Unlock()
+		st.watchers.Delete(watcher)
 		c.store.keys.release(id, st)
 	}
 }

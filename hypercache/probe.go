@@ -37,8 +37,8 @@ func (op *operation) sourceFindsAnother(ctx context.Context) bool {
 	}
 	for _, key := range op.keysToProbe(lastFound) {
 		other := op.begin(ctx, key, update)
-		result, _ := other.sync(ctx, request{trigger: rules.Probe, cause: CauseRevalidate})
-		if other.end(); result.conclusion == rules.WriteDocument {
+		out, _ := other.sync(ctx, request{trigger: rules.Probe, cause: CauseRevalidate})
+		if other.end(); other.from == FromSource && out.ETag != "" {
 			return true
 		}
 	}

@@ -7,8 +7,6 @@ import (
 	"strings"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/configshield/configshield/hypercache/internal/rules"
 )
 
 const (
@@ -44,7 +42,7 @@ func (c *Collection) readMany(ctx context.Context, keys []string, report func(i 
 	for batch := range slices.Chunk(cold, batchSize) {
 		for _, i := range c.readBatch(ctx, keys, batch, report) {
 			loads.Go(func() error {
-				info, err := c.read(ctx, keys[i], Info{})
+				info, err := c.miss(ctx, keys[i])
 				report(i, info, err)
 				return nil
 			})
@@ -70,14 +68,7 @@ func (c *Collection) readBatch(ctx context.Context, keys []string, batch []int, 
 		return batch
 	}
 	for n, op := range ops {
-		var info Info
-		var ok bool
-		if found := op.consider(ctx, t, op.parse(values[n], nil)); t == c.dedicated {
-			info, ok = op.answerFromDedicated(ctx, found)
-		} else if found.beside(op.held()) == rules.Same {
-			info, ok = op.answer(ctx)
-		}
-		if ok && !info.awaits {
+		if info, ok := op.answerFrom(ctx, t, op.consider(ctx, t, op.parse(values[n], nil))); ok {
 			report(batch[n], info, nil)
 		} else {
 			rest = append(rest, batch[n])

@@ -1,20 +1,16 @@
 package hypercache
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"math"
 	"time"
 
 	"github.com/configshield/configshield/hypercache/internal/repair"
-	"github.com/configshield/configshield/hypercache/internal/rules"
-	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 // All of the store's background work, each for one key but the scans.
 const (
-	// taskRevalidate checks what a read found due. If it fails, a later read asks again.
+	// taskRevalidate checks what a read found due.
 	taskRevalidate repair.Task = "revalidate"
 	// taskNotice fetches what the source says has changed.
 	taskNotice repair.Task = "notice"
@@ -48,22 +44,20 @@ const (
 	// How often one key of those that wait for a tier, or for the source, is tried.
 	probeTier   = time.Second
 	probeSource = 4 * time.Second
-	// headStart lets a reader's reply leave before the work behind it begins.
-	headStart = 2 * time.Millisecond
 )
 
 func (s *Store) handlers() map[repair.Task]repair.Handler {
 	return map[repair.Task]repair.Handler{
-		taskRevalidate: {Do: s.forKey((*operation).revalidateOnce), Workers: 32, Backlog: backlog},
+		taskRevalidate: {Do: s.forKey((*operation).revalidate), Workers: 32, Backlog: backlog},
 		taskNotice:     {Do: s.forKey((*operation).fetchNoticed), Workers: 8, Backlog: backlog},
-		taskRefresh:    {Do: s.refreshAgain, Workers: 8, Probe: probeSource, Noted: true},
+		taskRefresh:    {Do: s.forKey((*operation).refreshAgain), Workers: 8, Probe: probeSource, Noted: true},
 		taskCatchUp:    {Do: s.forKey((*operation).catchUp), Workers: 8, Backlog: backlog, Probe: probeSource},
-		taskPull:       {Do: s.pullIfKnown, Workers: 8, Backlog: backlog, Probe: probeTier},
+		taskPull:       {Do: s.forKey((*operation).follow), Workers: 8, Backlog: backlog, Probe: probeTier},
 		taskCopy:       {Do: s.forKey((*operation).copyToTiers), Workers: 32, Backlog: copyBacklog, Probe: probeTier, Noted: true, Drained: true},
 		// One worker leaves the other cores to readers.
 		taskSave:       {Do: s.forKey((*operation).saveAndFinish), Workers: 1, Backlog: backlog, Probe: probeTier, Drained: true},
 		taskPurge:      {Do: s.recordPurge, Workers: 8, Probe: probeTier, Noted: true, NeverExpires: true},
-		taskRelease:    {Do: s.releaseLease, Workers: 1, Backlog: backlog, Probe: probeTier},
+		taskRelease:    {Do: s.forKey((*operation).releaseLease), Workers: 1, Backlog: backlog, Probe: probeTier},
 		taskScanTiers:  {Do: s.scanTiers, Workers: 1, Backlog: 1, Probe: probeTier},
 		taskScanSource: {Do: s.scanSource, Workers: 1, Backlog: 1, Probe: probeSource},
 	}
@@ -136,9 +130,13 @@ func (s *Store) changedAtSource(change Change) {
 	s.repairs.Try(workFor(taskScanSource, Change{}))
 }
 
-// forKey runs a task within an operation. It drops work for a kind that is gone.
+// forKey runs a task within an operation. Work that names no document stands for
+// a check of all against the source, and work for a kind that is gone is dropped.
 func (s *Store) forKey(do func(*operation, context.Context, repair.Work) error) func(context.Context, repair.Work) error {
 	return func(ctx context.Context, w repair.Work) error {
+		if w.Document == "" {
+			s.changedAtSource(Change{})
+		}
 		c := s.collection(w.Document)
 		if c == nil {
 			return nil
@@ -149,138 +147,9 @@ func (s *Store) forKey(do func(*operation, context.Context, repair.Work) error) 
 	}
 }
 
-func (op *operation) revalidateOnce(ctx context.Context, _ repair.Work) error {
-	op.revalidate(ctx, rules.Revalidation)
-	return nil
-}
-
-func (op *operation) fetchNoticed(ctx context.Context, _ repair.Work) error {
-	req := request{trigger: rules.Notice, cause: CauseWatch, overrules: math.MaxUint64}
-	if _, err := op.sync(ctx, req); worthRetrying(err) {
-		op.oweRefresh(req)
-	}
-	return nil
-}
-
-func (s *Store) refreshAgain(ctx context.Context, w repair.Work) error {
-	if w.Document == "" {
-		s.changedAtSource(Change{})
-	}
-	return s.forKey(func(op *operation, ctx context.Context, w repair.Work) error {
-		return op.fetchOwed(ctx, request{trigger: rules.Retry, cause: CauseRefresh, believe: w.Believe, overrules: w.Overrules})
-	})(ctx, w)
-}
-
-func (op *operation) catchUp(ctx context.Context, _ repair.Work) error {
-	op.pull(ctx)
-	op.lookInS3(ctx)
-	err := op.restore(ctx, rules.CatchUp)
-	if !rules.Fetch(rules.Attempt{Trigger: rules.CatchUp}, op.freshness(op.held())).Needed() {
-		return cmp.Or(err, op.redis.failure())
-	}
-	return op.fetchOwed(ctx, request{trigger: rules.CatchUp, cause: CauseRevalidate})
-}
-
-// fetchOwed keeps to the refill rate, which a rollback does not need.
-func (op *operation) fetchOwed(ctx context.Context, req request) error {
-	if !op.HasSource() {
-		return nil
-	}
-	if op.freshness(op.held()) != rules.RolledBack {
-		if err := op.store.refills.Wait(ctx); err != nil {
-			return err
-		}
-	}
-	if _, err := op.sync(ctx, req); worthRetrying(err) {
-		return err
-	}
-	return nil
-}
-
-// pullIfKnown leaves a key alone that this node neither has nor is loading.
-func (s *Store) pullIfKnown(ctx context.Context, w repair.Work) error {
-	inUse := s.keys.find(docID{s.collection(w.Document), w.Key}) != nil
-	return s.forKey(func(op *operation, ctx context.Context, _ repair.Work) error {
-		before := op.held()
-		if before == nil && !inUse {
-			return nil
-		}
-		if op.redis = op.look(ctx, s.redis); op.redis.failure() != nil {
-			return op.redis.err
-		}
-		op.lookInS3(ctx)
-		err := cmp.Or(op.restore(ctx, rules.CatchUp), op.s3.failure())
-		switch e := op.held(); {
-		case op.redis.status == rules.NewerRelease:
-			// This release cannot read the change, but the source has it too.
-			s.changedAtSource(op.id.change())
-		case op.freshness(e) == rules.Unverified:
-			s.catchUpLater(op.id, e)
-		case e.revision() != before.revision():
-			op.state.interruptLoad()
-		}
-		return err
-	})(ctx, w)
-}
-
 // catchUpLater has the source settle e, and makes it due until then.
 func (s *Store) catchUpLater(id docID, e *entry) {
 	if e.due.Store(0); !s.repairs.Try(id.work(taskCatchUp)) {
 		s.repairs.Try(workFor(taskScanSource, Change{}))
 	}
-}
-
-func (op *operation) copyToTiers(ctx context.Context, _ repair.Work) error {
-	op.pull(ctx)
-	op.lookInS3(ctx)
-	_, err := op.restoreAll(ctx, rules.CatchUp)
-	return err
-}
-
-func (op *operation) saveAndFinish(ctx context.Context, w repair.Work) (err error) {
-	backoff.Sleep(ctx, time.Until(w.Since.Add(headStart)))
-	s, st := op.store, op.state
-	st.mu.Lock()
-	if e := st.latest; e.needsSaving() {
-		if err = op.save(ctx, e, s.diskIsHome() && e.Published); e.saved.Load() {
-			err = nil
-		}
-	}
-	weight := st.deferred
-	st.deferred = 0
-	st.mu.Unlock()
-	if weight > 0 {
-		s.keys.release(op.id, st)
-		if e := s.memory.Peek(op.id); e != nil && !s.isClosed() {
-			op.kind.Finish(e.value)
-		}
-		s.deferred.Add(-weight)
-	}
-	return err
-}
-
-func (s *Store) recordPurge(ctx context.Context, w repair.Work) error {
-	if s.opts.Purger == nil {
-		return nil
-	}
-	subject := Change{w.Document, w.Key}
-	if c := s.collection(w.Document); c != nil {
-		subject = c.subject(w.Key)
-	}
-	done, err := s.opts.Purger.Record(ctx, subject)
-	if err == nil {
-		done()
-	}
-	return err
-}
-
-func (s *Store) releaseLease(ctx context.Context, w repair.Work) error {
-	if time.Since(w.Since) > time.Minute {
-		return nil // it has run out by itself
-	}
-	err := s.fleet.commit(ctx, s.collection(w.Document).path(LivePrefix, w.Key), Write{Token: w.Lease})
-	if errors.Is(err, ErrSuperseded) {
-		return nil
-	}
-	return err
 }

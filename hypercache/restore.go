@@ -8,25 +8,34 @@ import (
 	"github.com/configshield/configshield/hypercache/internal/rules"
 )
 
-// restoring applies [rules.Restore] to what the operation has found.
-func (op *operation) restoring(trigger rules.Trigger, e *entry) rules.Restoring {
-	if e == nil || e.Local {
-		return rules.WithholdNothingToGive
-	}
-	return rules.Restore(trigger, op.classify(e), e.origin, op.redis.beside(e), op.s3.beside(e))
-}
-
-// restore gives the held entry back to the shared tiers that were found to lack
-// it, where it may: to Redis now, and to S3 in the background.
-func (op *operation) restore(ctx context.Context, trigger rules.Trigger) error {
+// reconcile follows a look at Redis. Unless that has the held entry it reads S3,
+// and gives the entry back to whichever lacks it, where it may: to Redis now, and
+// to S3 in the background. It fails if either could not be asked or written.
+func (op *operation) reconcile(ctx context.Context) error {
+	op.lookInS3(ctx)
 	e := op.held()
-	if !op.restoring(trigger, e).Allowed() {
-		return nil
+	if !op.mayRestore(rules.Revalidation, e) {
+		return op.tierFailure()
 	}
 	if op.s3.beside(e).Lacks() {
 		op.store.repairs.Try(op.work(taskCopy))
 	}
-	return op.restoreRedis(ctx, e)
+	return cmp.Or(op.restoreRedis(ctx, e), op.tierFailure())
+}
+
+// restoreAll gives the held entry to every shared tier now, and to more. It
+// reports whether it may.
+func (op *operation) restoreAll(ctx context.Context, trigger rules.Trigger, more ...*tier) (bool, error) {
+	op.lookInS3(ctx)
+	e := op.held()
+	if !op.mayRestore(trigger, e) {
+		return false, op.tierFailure()
+	}
+	return true, cmp.Or(op.restoreRedis(ctx, e), putAll(ctx, op.tierKey, op.toItem(&e.Record), append(more, op.dedicated, op.store.s3)...))
+}
+
+func (op *operation) mayRestore(trigger rules.Trigger, e *entry) bool {
+	return e != nil && !e.Local && rules.Restore(trigger, op.classify(e), e.origin, op.redis.beside(e), op.s3.beside(e)).Allowed()
 }
 
 func (op *operation) restoreRedis(ctx context.Context, e *entry) error {
@@ -47,14 +56,4 @@ func (op *operation) restoreRedis(ctx context.Context, e *entry) error {
 		return op.redis.failure()
 	}
 	return err
-}
-
-// restoreAll gives the held entry to every shared tier now, where it may.
-func (op *operation) restoreAll(ctx context.Context, trigger rules.Trigger) (rules.Restoring, error) {
-	e := op.held()
-	restoring := op.restoring(trigger, e)
-	if !restoring.Allowed() {
-		return restoring, op.tierFailure()
-	}
-	return restoring, cmp.Or(op.restoreRedis(ctx, e), putAll(ctx, op.tierKey, op.toItem(&e.Record), op.dedicated, op.store.s3))
 }

@@ -33,27 +33,24 @@ type Outcome struct {
 	ETag string
 	// Changed is false if the content is what it was.
 	Changed bool
+	// Doubted means that the source answered [ErrMaybeGone], and that the earlier
+	// document was kept.
+	Doubted bool
 }
 
-// A syncResult is an outcome, and what the source's answer was taken to mean.
-type syncResult struct {
-	Outcome
-	conclusion rules.Conclusion
-}
-
-func (r syncResult) doubted() bool {
-	return r.conclusion == rules.WriteDoubted || r.conclusion == rules.DoubtLocally
-}
-
-// sync brings the key in line with the source.
-func (op *operation) sync(ctx context.Context, req request) (syncResult, error) {
+// sync brings the key in line with the source. A notice that fails is owed, since
+// a source says so only once.
+func (op *operation) sync(ctx context.Context, req request) (Outcome, error) {
 	start := time.Now()
 	result, err := op.syncOnce(ctx, req)
-	if err == nil && result.doubted() && req.trigger != rules.Probe && op.sourceFindsAnother(ctx) {
+	if err == nil && result.Doubted && req.trigger != rules.Probe && op.sourceFindsAnother(ctx) {
 		// Asking again puts the other key between two 404s, in case the source
 		// recovered just after the first.
 		req.believe = true
 		result, err = op.syncOnce(ctx, req)
+	}
+	if req.trigger == rules.Notice && worthRetrying(err) {
+		op.oweRefresh(req)
 	}
 	if !errors.Is(err, errBusy) {
 		op.emit(Event{Op: OpSync, Key: op.id.key, Cause: req.cause, Duration: time.Since(start), Err: err})
@@ -61,10 +58,10 @@ func (op *operation) sync(ctx context.Context, req request) (syncResult, error) 
 	return result, err
 }
 
-func (op *operation) syncOnce(ctx context.Context, req request) (result syncResult, err error) {
+func (op *operation) syncOnce(ctx context.Context, req request) (result Outcome, err error) {
 	needed := func(asked int64) bool {
 		held := op.held()
-		result = syncResult{Outcome: Outcome{ETag: held.etag()}}
+		result = Outcome{ETag: held.etag()}
 		attempt := rules.Attempt{
 			Trigger: req.trigger, Overrules: held.revision() <= req.overrules, Overtaken: held != nil && held.Checked > asked, Confirming: req.believe,
 		}
@@ -75,11 +72,7 @@ func (op *operation) syncOnce(ctx context.Context, req request) (result syncResu
 			return op.redis.err // it is owed to the fleet, which cannot be told yet
 		}
 		// S3 may know of a publish, or of a team that a weak 404 must not remove.
-		before := op.held()
-		if op.lookInS3(ctx); op.held() != before {
-			_ = op.restore(ctx, req.trigger) // left to the next revalidation
-		}
-		if needed(l.began) {
+		if _ = op.reconcile(ctx); needed(l.began) {
 			result, err = op.fetchAndWrite(ctx, l, req)
 		}
 		return err
@@ -87,12 +80,11 @@ func (op *operation) syncOnce(ctx context.Context, req request) (result syncResu
 	return result, err
 }
 
-func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (result syncResult, err error) {
+func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (result Outcome, err error) {
 	c := op.newChange(l, req)
 	if c.next = op.fromArchive(ctx, c); c.next != nil {
 		c.cause = CauseRollback
-		result.Outcome, err = op.write(ctx, c)
-		return result, err
+		return op.write(ctx, c)
 	}
 	c.next, err = op.ask(l.ctx, req, c.earlier)
 	if cause := context.Cause(l.ctx); errors.Is(cause, ErrSuperseded) {
@@ -103,8 +95,8 @@ func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (
 	if c.earlier != nil {
 		doubtedSince = c.earlier.Doubted
 	}
-	result.conclusion = rules.Conclude(rules.Weigh(answerOf(err), req.believe, doubtedSince, l.began), req.trigger, c.facts)
-	switch result.conclusion {
+	conclusion := rules.Conclude(rules.Weigh(answerOf(err), req.believe, doubtedSince, l.began), req.trigger, c.facts)
+	switch conclusion {
 	case rules.WriteNothing:
 		return result, err
 	case rules.WriteDocument:
@@ -121,15 +113,15 @@ func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (
 		c.next = &entry{Record: c.earlier.Record}
 		c.next.Doubted, c.next.Checked, c.next.Published = cmp.Or(doubtedSince, l.began), l.began, false
 	}
-	if !result.doubted() {
+	if conclusion == rules.DoubtLocally {
+		op.stamp(c)
+		c.next.origin = c.earlier.origin
+		return Outcome{ETag: c.next.etag(), Doubted: true}, op.confirm(ctx, c)
+	}
+	result, err = op.write(ctx, c)
+	if result.Doubted = conclusion == rules.WriteDoubted; !result.Doubted {
 		op.from = FromSource
 	}
-	if result.conclusion == rules.DoubtLocally {
-		op.stamp(c)
-		c.next.origin, result.ETag = c.earlier.origin, c.next.etag()
-		return result, op.confirm(ctx, c)
-	}
-	result.Outcome, err = op.write(ctx, c)
 	return result, err
 }
 

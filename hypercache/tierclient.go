@@ -3,7 +3,6 @@ package hypercache
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"slices"
 	"time"
@@ -95,9 +94,7 @@ func (t *tier) put(ctx context.Context, key string, item Item) error {
 // something later is none.
 func putAll(ctx context.Context, key string, item Item, tiers ...*tier) (failed error) {
 	for _, t := range configured(tiers...) {
-		if err := t.put(ctx, key, item); !errors.Is(err, ErrSuperseded) {
-			failed = cmp.Or(failed, err)
-		}
+		failed = cmp.Or(failed, ignoreSuperseded(t.put(ctx, key, item)))
 	}
 	return failed
 }

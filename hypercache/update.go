@@ -142,16 +142,11 @@ func (c *Collection) Repair(ctx context.Context, key string) (Outcome, error) {
 	defer op.end()
 	op.redis = op.look(ctx, c.store.redis)
 	op.s3 = op.look(ctx, c.store.s3)
-	restoring, err := op.restoreAll(ctx, rules.Repair)
-	e := op.held()
-	if out.ETag = ""; c.usable(e) {
-		out.ETag = e.etag()
+	restored, err := op.restoreAll(ctx, rules.Repair, c.store.disk)
+	if out.ETag = ""; c.usable(op.held()) {
+		out.ETag = op.held().etag()
 	}
-	switch {
-	case err != nil:
-	case restoring.Allowed():
-		err = cmp.Or(op.tierFailure(), putAll(ctx, op.tierKey, c.toItem(&e.Record), c.store.disk))
-	case out.ETag != "" && !c.store.diskIsHome():
+	if err = cmp.Or(err, op.tierFailure()); err == nil && !restored && out.ETag != "" && !c.store.diskIsHome() {
 		err = errors.New("only this node has the document, and no source has confirmed it")
 	}
 	return out, unavailable(err)
@@ -171,14 +166,10 @@ func (c *Collection) run(ctx context.Context, key string, m mode, req request) (
 	defer context.AfterFunc(ctx, cancel)()
 	op := c.begin(detached, key, m)
 	defer op.end()
-	result, err := op.sync(detached, req)
-	if req.trigger == rules.Notice && worthRetrying(err) {
-		op.oweRefresh(req)
+	out, err := op.sync(detached, req)
+	if err == nil && req.trigger == rules.Warm && op.freshness(op.held()) == rules.Standing {
+		// The source was not asked, but the tiers may lack the publish.
+		_, err = op.restoreAll(detached, rules.Repair)
 	}
-	if req.trigger == rules.Warm && err == nil && result.conclusion == rules.WriteNothing {
-		// A publish stands, and the tiers may lack it.
-		op.lookInS3(detached)
-		err = op.restore(detached, rules.Repair)
-	}
-	return result.Outcome, unavailable(err)
+	return out, unavailable(err)
 }

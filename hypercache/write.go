@@ -123,7 +123,7 @@ func (op *operation) confirm(ctx context.Context, c *change) error {
 	if op.redis.beside(earlier) == rules.Same {
 		write.Checked, write.TTL, write.Renewable = time.UnixMicro(next.Checked), op.policy.Lifetime(&next.Record), op.renewable(&next.Record)
 	}
-	if err := op.commit(ctx, c.lease, write); errors.Is(err, ErrSuperseded) {
+	if err := op.checkLease(ctx, c.lease, write); err != nil {
 		return err
 	}
 	if err := op.installOwn(ctx, next, c.held); err != nil {
@@ -140,15 +140,11 @@ func (op *operation) confirm(ctx context.Context, c *change) error {
 // it was stored. If Redis fails, it restamps a fetched one as local.
 func (op *operation) share(ctx context.Context, c *change, d rules.Difference) (Item, error) {
 	op.archive(ctx, c)
-	switch op.storing(c, d) {
-	case rules.StoreLocally:
+	switch storing := op.storing(c, d); {
+	case storing == rules.StoreLocally:
 		return Item{}, nil
-	case rules.MissInMemory:
-		return Item{}, op.commitNothing(ctx, c.lease)
-	case rules.MissIfAffordable:
-		if !op.affordsMiss() {
-			return Item{}, op.commitNothing(ctx, c.lease)
-		}
+	case storing == rules.MissInMemory, storing == rules.MissIfAffordable && !op.affordsMiss():
+		return Item{}, op.checkLease(ctx, c.lease, Write{})
 	}
 	write := Write{Item: op.toItem(&c.next.Record)}
 	if op.store.fleet != nil && rules.Announce(c.trigger, op.classifyNew(c.next), d, op.redis.beside(c.earlier)).Needed() {
@@ -168,9 +164,9 @@ func (op *operation) share(ctx context.Context, c *change, d rules.Difference) (
 	return Item{}, nil
 }
 
-// commitNothing fails only if the lease was lost.
-func (op *operation) commitNothing(ctx context.Context, l *lease) error {
-	if err := op.commit(ctx, l, Write{}); errors.Is(err, ErrSuperseded) {
+// checkLease is commit for a write that may fail, unless it has lost the lease.
+func (op *operation) checkLease(ctx context.Context, l *lease, write Write) error {
+	if err := op.commit(ctx, l, write); errors.Is(err, ErrSuperseded) {
 		return err
 	}
 	return nil

@@ -31,9 +31,6 @@ const (
 	// tierLookupRate is how many sites a second are looked for in the tiers on
 	// behalf of teams that are at their limit.
 	tierLookupRate = 20
-	// renewalWait is the longest that a page load waits for a site's old verdict
-	// to be renewed.
-	renewalWait = 250 * time.Millisecond
 )
 
 // siteVerdicts asks the source which sites may record. The verdicts are documents
@@ -62,8 +59,9 @@ func newSiteVerdicts(store *hypercache.Store, timing hypercache.Timing, maxSites
 			token, _, _ := sites.Split(key)
 			return hypercache.Change{Document: Document, Key: token}
 		},
-		LocalMisses: true,
-		Unbounded:   true,
+		GrantsAccess: true,
+		LocalMisses:  true,
+		Unbounded:    true,
 	})
 	if err != nil {
 		return nil, err
@@ -103,18 +101,7 @@ func (sv *siteVerdicts) judge(ctx context.Context, token string, digest uint64, 
 	if s == nil {
 		return sv.judgeNewSite(ctx, team, host)
 	}
-	var v verdict
-	var info hypercache.Info
-	if known, ok := sv.cache.Peek(s.key); ok {
-		v, info = verdictOf(known.Info, known.Err)
-	} else if s.verdict == siteAllowed {
-		v, info = sv.read(ctx, s.key)
-	} else {
-		// The load goes on behind, and until it ends the denial stands.
-		ctx, cancel := context.WithTimeout(ctx, renewalWait)
-		defer cancel()
-		v, info = sv.read(ctx, s.key)
-	}
+	v, info := sv.read(ctx, s.key)
 	if v != siteUnknown && v != s.verdict {
 		sv.record(team, s.key, v)
 	}
@@ -197,7 +184,7 @@ func (sv *siteVerdicts) knows(token string) bool {
 func (sv *siteVerdicts) refresh(ctx context.Context, token string, digest uint64) error {
 	team := sv.sitesOf(token, digest)
 	checked := team.digest.Swap(digest)
-	err := recheck(ctx, team, sv.cache.Notify)
+	err := sv.recheck(ctx, team, sv.cache.Notify)
 	if err != nil {
 		team.digest.CompareAndSwap(digest, checked)
 	}
@@ -211,19 +198,25 @@ func (sv *siteVerdicts) run(ctx context.Context) {
 			return
 		case team := <-sv.rechecks:
 			// The cache logs a failure, and each site is revalidated in time.
-			_ = recheck(ctx, team, sv.cache.Warm)
+			_ = sv.recheck(ctx, team, sv.cache.Warm)
 		}
 	}
 }
 
-func recheck(ctx context.Context, team *teamSites, fetch func(context.Context, string) (hypercache.Outcome, error)) error {
+// recheck only warms the sites that were denied: anybody can make those up, and a
+// notice would leave a tombstone for each in every tier.
+func (sv *siteVerdicts) recheck(ctx context.Context, team *teamSites, fetchAllowed func(context.Context, string) (hypercache.Outcome, error)) error {
 	fetches, failed := errgroup.WithContext(ctx)
 	fetches.SetLimit(recheckFetches)
-	for _, key := range team.keys() {
+	for _, s := range team.all() {
+		fetch := sv.cache.Warm
+		if s.verdict == siteAllowed {
+			fetch = fetchAllowed
+		}
 		fetches.Go(func() error {
 			err := failed.Err()
 			if err == nil {
-				_, err = fetch(ctx, key)
+				_, err = fetch(ctx, s.key)
 			}
 			return err
 		})

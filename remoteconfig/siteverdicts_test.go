@@ -97,8 +97,8 @@ func TestMadeUpOriginsCostLittleAndPushOutNoRealSite(t *testing.T) {
 			if fetches > maxFetches || fetches < limit {
 				t.Errorf("%s cost %d fetches, want %d to %d", domain, fetches, limit, maxFetches)
 			}
-			if r, _ := s.configs.sites.teams.GetIfPresent("t"); len(r.keys()) > limit+maxDenied || s.store.Status().Documents > limit+1 {
-				t.Errorf("%s left %d sites and %+v", domain, len(r.keys()), s.store.Status())
+			if r, _ := s.configs.sites.teams.GetIfPresent("t"); len(r.all()) > limit+maxDenied || s.store.Status().Documents > limit+1 {
+				t.Errorf("%s left %d sites and %+v", domain, len(r.all()), s.store.Status())
 			}
 			if !s.records(t, siteA) || s.fetched("site") != fetches {
 				t.Errorf("%s pushed the real site out", domain)

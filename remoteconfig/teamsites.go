@@ -70,16 +70,11 @@ func (team *teamSites) find(host string) *site {
 	return s
 }
 
-// keys returns the keys of all sites, the latest used first.
-func (team *teamSites) keys() []string {
-	all := slices.SortedFunc(maps.Values(*team.byHost.Load()), func(a, b *site) int {
+// all returns the sites, the latest used first.
+func (team *teamSites) all() []*site {
+	return slices.SortedFunc(maps.Values(*team.byHost.Load()), func(a, b *site) int {
 		return cmp.Compare(b.seen.Load(), a.seen.Load())
 	})
-	keys := make([]string, len(all))
-	for i, s := range all {
-		keys[i] = s.key
-	}
-	return keys
 }
 
 // reserve reports whether there is room to learn one more site. If so, release

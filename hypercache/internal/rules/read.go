@@ -8,13 +8,13 @@ const (
 	ServeAsIs Serving = iota
 	// ServeAndRevalidate answers with it, and checks it in the background.
 	ServeAndRevalidate
-	// AwaitRevalidation waits briefly for that check, since a key that was
-	// revoked while it lay unused would otherwise work once more.
-	AwaitRevalidation
 	// Load waits for the tiers and the source. That goes for an absence that is
 	// due too: browsers ask once, so a new team's first visitor must not get an
 	// old 404.
 	Load
+	// LoadBriefly is Load, but answers with the copy if that takes long. Without
+	// the wait, a key that was revoked while it lay unused would work once more.
+	LoadBriefly
 )
 
 // Serve decides a read.
@@ -22,12 +22,16 @@ func Serve(p Policy, held Copy, f Freshness) Serving {
 	switch {
 	case f == Standing, f == Fresh:
 		return ServeAsIs
-	case f == Unusable, !held.IsDocument():
+	case f == Unusable:
 		return Load
-	case p.GrantsAccess && f != Expiring:
-		return AwaitRevalidation
+	case held.IsDocument() && (f == Expiring || f == Outdated):
+		return ServeAndRevalidate
+	case p.GrantsAccess:
+		return LoadBriefly
+	case held.IsDocument():
+		return ServeAndRevalidate
 	}
-	return ServeAndRevalidate
+	return Load
 }
 
 // A Fetching is why the source is asked, or why not.

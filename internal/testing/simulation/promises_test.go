@@ -8,8 +8,8 @@ import (
 	"github.com/configshield/configshield/internal/testing/standin/store"
 )
 
-// allowForLosses follows each fault, and has every exception to the promises.
-// docs/guarantees.md states each of them.
+// allowForLosses follows each fault. It and allowForRollback have the exceptions
+// to the promises, which docs/guarantees.md states.
 func (r *run) allowForLosses() {
 	// A publish over a source holds only where it is known.
 	if r.source && r.published != absent {
@@ -31,6 +31,16 @@ func (r *run) allowForLosses() {
 				delete(r.cdn, n.index)
 			}
 		})
+	}
+}
+
+// allowForRollback lets it undo a write of a config that the fleet has not been
+// told of: with no Redis, or while that is out of reach.
+func (r *run) allowForRollback() {
+	if !r.team && r.shared < r.acknowledged {
+		for _, e := range r.timeline[r.shared:r.acknowledged] {
+			r.add(event{value: e.value})
+		}
 	}
 }
 

@@ -29,6 +29,8 @@ type run struct {
 	// announced that of the latest which the cache has undertaken to make.
 	floors                  []int
 	acknowledged, announced int
+	// shared is that of the latest write that reached the whole fleet.
+	shared int
 	// edits has the time of each event at the source.
 	edits map[int]time.Time
 
@@ -114,7 +116,9 @@ func (r *run) do(a action, n *node) {
 	case bump:
 		_, _ = n.store.Bump(ctx, hypercache.Scope{}, 100) // a refusal is one more history
 	case rollback:
-		_, _ = n.store.Rollback(ctx)
+		if _, err := n.store.Rollback(ctx); err == nil {
+			r.allowForRollback()
+		}
 	case waitBriefly:
 		pass(time.Second)
 	case waitPurges:
@@ -231,7 +235,7 @@ func (r *run) wrote(n *node, v value, err error) {
 	r.acknowledged, r.announced, r.floors[n.index] = index, index, index
 	for _, other := range r.nodes {
 		if r.inFleet(n) && r.inFleet(other) {
-			r.floors[other.index] = index
+			r.floors[other.index], r.shared = index, index
 		}
 	}
 }

@@ -1,0 +1,142 @@
+package hypercache
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+	"time"
+
+	"github.com/configshield/configshield/hypercache/internal/repair"
+	"github.com/configshield/configshield/hypercache/internal/rules"
+	"github.com/configshield/configshield/internal/lib/backoff"
+)
+
+// headStart lets a reader's reply leave before the work behind it begins.
+const headStart = 2 * time.Millisecond
+
+// revalidate checks what a read found due: against the shared tiers first, since
+// another node may just have asked the source. It never fails, since a later read
+// asks again.
+func (op *operation) revalidate(ctx context.Context, _ repair.Work) error {
+	op.pull(ctx)
+	tierErr := op.reconcile(ctx)
+	e := op.held()
+	switch f := op.freshness(e); {
+	case e == nil, !op.HasSource() && tierErr != nil:
+	case !f.Due():
+		op.schedule(op.id.key, e)
+	case !op.HasSource(), f != rules.RolledBack && op.store.source.Open():
+	case f == rules.Outdated && !op.store.refills.Allow():
+		// At random, or all that were turned away would return together.
+		op.postpone(e, rand.N(time.Second))
+	default:
+		if _, err := op.sync(ctx, request{trigger: rules.Revalidation, cause: CauseRevalidate}); err != nil {
+			op.postpone(op.held(), retryAfter(err))
+		}
+	}
+	return nil
+}
+
+func (op *operation) fetchNoticed(ctx context.Context, _ repair.Work) error {
+	_, _ = op.sync(ctx, request{trigger: rules.Notice, cause: CauseWatch, overrules: math.MaxUint64}) // a failure is owed
+	return nil
+}
+
+func (op *operation) refreshAgain(ctx context.Context, w repair.Work) error {
+	return op.fetchOwed(ctx, request{trigger: rules.Retry, cause: CauseRefresh, believe: w.Believe, overrules: w.Overrules})
+}
+
+func (op *operation) catchUp(ctx context.Context, _ repair.Work) error {
+	op.pull(ctx)
+	if err := op.reconcile(ctx); !rules.Fetch(rules.Attempt{Trigger: rules.CatchUp}, op.freshness(op.held())).Needed() {
+		return err
+	}
+	return op.fetchOwed(ctx, request{trigger: rules.CatchUp, cause: CauseRevalidate})
+}
+
+// fetchOwed keeps to the refill rate, which a rollback does not need.
+func (op *operation) fetchOwed(ctx context.Context, req request) (err error) {
+	if !op.HasSource() {
+		return nil
+	}
+	if op.freshness(op.held()) != rules.RolledBack {
+		err = op.store.refills.Wait(ctx)
+	}
+	if err == nil {
+		_, err = op.sync(ctx, req)
+	}
+	if !worthRetrying(err) {
+		return nil
+	}
+	return err
+}
+
+// follow takes up another node's change, unless this node neither has the key
+// nor is at work on it.
+func (op *operation) follow(ctx context.Context, _ repair.Work) error {
+	s, before := op.store, op.held()
+	if before == nil && !s.keys.hasOtherUsers(op.state) {
+		return nil
+	}
+	if op.redis = op.look(ctx, s.redis); op.redis.failure() != nil {
+		return op.redis.err
+	}
+	err := op.reconcile(ctx)
+	switch e := op.held(); {
+	case op.redis.status == rules.NewerRelease:
+		// This release cannot read the change, but the source has it too.
+		s.changedAtSource(op.id.change())
+	case op.freshness(e) == rules.Unverified:
+		s.catchUpLater(op.id, e)
+	case e.revision() != before.revision():
+		op.state.interruptLoad()
+	}
+	return err
+}
+
+func (op *operation) copyToTiers(ctx context.Context, _ repair.Work) error {
+	op.pull(ctx)
+	_, err := op.restoreAll(ctx, rules.CatchUp)
+	return err
+}
+
+func (op *operation) saveAndFinish(ctx context.Context, w repair.Work) (err error) {
+	backoff.Sleep(ctx, time.Until(w.Since.Add(headStart)))
+	s, st := op.store, op.state
+	st.mu.Lock()
+	e, deferred := st.latest, st.deferred
+	if st.deferred = 0; e.needsSaving() {
+		err = op.save(ctx, e, s.diskIsHome() && e.Published)
+	}
+	st.mu.Unlock()
+	if deferred > 0 {
+		if e != nil && s.memory.Peek(op.id) == e && !s.isClosed() {
+			op.kind.Finish(e.value)
+		}
+		s.keys.release(op.id, st)
+		s.deferred.Add(-deferred)
+	}
+	return ignoreSuperseded(err)
+}
+
+func (op *operation) releaseLease(ctx context.Context, w repair.Work) error {
+	if time.Since(w.Since) > time.Minute {
+		return nil // it has run out by itself
+	}
+	return ignoreSuperseded(op.store.fleet.commit(ctx, op.tierKey, Write{Token: w.Lease}))
+}
+
+func (s *Store) recordPurge(ctx context.Context, w repair.Work) error {
+	if s.opts.Purger == nil {
+		return nil
+	}
+	subject := Change{w.Document, w.Key}
+	if c := s.collection(w.Document); c != nil {
+		subject = c.subject(w.Key)
+	}
+	done, err := s.opts.Purger.Record(ctx, subject)
+	if err == nil {
+		done()
+	}
+	return err
+}
