@@ -55,7 +55,7 @@ func (f *fleet) watchRedis(ctx context.Context, gap func()) {
 	for ok := true; ok; ok = backoff.Sleep(ctx, checkRedisEvery) {
 		var now time.Time
 		var incarnation string
-		wasClosed := f.redis.Closed()
+		asked, wasClosed := time.Now(), f.redis.Closed()
 		err := f.redis.Do(ctx, breaker.Call{Op: "pulse"}, func(ctx context.Context) (err error) {
 			now, incarnation, err = f.coordinator.Pulse(ctx)
 			return err
@@ -63,7 +63,7 @@ func (f *fleet) watchRedis(ctx context.Context, gap func()) {
 		if err != nil {
 			continue
 		}
-		f.clock.Follow(now)
+		f.clock.Follow(now, asked)
 		if incarnation != last || !wasClosed {
 			gap()
 		}
@@ -74,13 +74,14 @@ func (f *fleet) watchRedis(ctx context.Context, gap func()) {
 // acquire tries once for a key's lease. After an error, sent says whether Redis
 // may have granted it all the same.
 func (f *fleet) acquire(ctx context.Context, key string, lease Lease) (grant Grant, sent bool, err error) {
+	asked := time.Now()
 	err = f.redis.write(ctx, "acquire", func(ctx context.Context) (err error) {
 		sent = true
 		grant, err = f.coordinator.Acquire(ctx, key, lease)
 		return err
 	})
 	if err == nil {
-		f.clock.Follow(grant.Now)
+		f.clock.Follow(grant.Now, asked)
 	}
 	return grant, sent, err
 }

@@ -59,8 +59,13 @@ func (c *Clock) UptimeAt(t int64) time.Duration {
 	return c.Uptime() + time.Duration(t-now)*time.Microsecond
 }
 
-// Follow sets the fleet time.
-func (c *Clock) Follow(t time.Time) { c.offset.Store(t.UnixMicro() - time.Now().UnixMicro()) }
+// Follow takes t, which Redis told in answer to a call made at asked. It moves the
+// fleet time no more than it must, so that a late answer does not set it back.
+func (c *Clock) Follow(t, asked time.Time) {
+	now := time.Now()
+	earliest := t.UnixMicro() - now.UnixMicro()
+	c.offset.Store(min(max(c.offset.Load(), earliest), earliest+now.Sub(asked).Microseconds()))
+}
 
 // Inherit takes old's fleet time, unless c has its own.
 func (c *Clock) Inherit(old *Clock) { c.offset.CompareAndSwap(0, old.offset.Load()) }

@@ -37,7 +37,7 @@ func (r *run) allowForLosses() {
 // allowForRollback lets it undo a write of a config that the fleet has not been
 // told of: with no Redis, or while that is out of reach.
 func (r *run) allowForRollback() {
-	if !r.team && r.shared < r.acknowledged {
+	if r.rolledBack && !r.team && r.shared < r.acknowledged {
 		for _, e := range r.timeline[r.shared:r.acknowledged] {
 			r.add(event{value: e.value})
 		}

@@ -30,7 +30,8 @@ type run struct {
 	floors                  []int
 	acknowledged, announced int
 	// shared is that of the latest write that reached the whole fleet.
-	shared int
+	shared     int
+	rolledBack bool
 	// edits has the time of each event at the source.
 	edits map[int]time.Time
 
@@ -117,6 +118,7 @@ func (r *run) do(a action, n *node) {
 		_, _ = n.store.Bump(ctx, hypercache.Scope{}, 100) // a refusal is one more history
 	case rollback:
 		if _, err := n.store.Rollback(ctx); err == nil {
+			r.rolledBack = true
 			r.allowForRollback()
 		}
 	case waitBriefly:
@@ -238,6 +240,7 @@ func (r *run) wrote(n *node, v value, err error) {
 			r.floors[other.index], r.shared = index, index
 		}
 	}
+	r.allowForRollback()
 }
 
 // stored returns what a tier holds, if anything.

@@ -29,6 +29,30 @@ func TestPromisesHoldThroughRandomHistories(t *testing.T) {
 	}
 }
 
+// These are short histories that a plausible design gets wrong.
+func TestPromisesHoldThroughChosenHistories(t *testing.T) {
+	const a, b = 0, 1
+	configs := layout{redis: true, source: true, refillFrom: none}
+	teams := layout{redis: true, source: true, team: true, refillFrom: none}
+	for name, h := range map[string]history{
+		"a cold node loads the change before it is announced": {configs, []step{{fill, a}, {evictRedis, a}, {edit, a}, {read, b}, {refresh, b}}},
+		"a team is deleted on a node that never read it":      {teams, []step{{read, a}, {evictRedis, a}, {remove, a}, {refresh, b}}},
+		"memory evicts what a node served while cut off": {configs, []step{
+			{read, b}, {cutRedis, b}, {edit, a}, {refresh, a}, {waitPurges, a}, {fill, b}, {evictMemory, b},
+		}},
+		"a node is killed before it has caught up": {configs, []step{
+			{read, b}, {dropMessages, b}, {edit, a}, {refresh, a}, {waitPurges, a}, {fill, b}, {crash, b},
+		}},
+		"a key is revoked while it lies unused": {teams, []step{{read, a}, {edit, a}, {waitLong, a}, {read, a}}},
+		"a rollback follows a revocation":       {teams, []step{{read, a}, {bump, a}, {edit, a}, {read, a}, {refresh, a}, {rollback, a}}},
+		"only a disk has a publish":             {layout{redis: true, refillFrom: none}, []step{{publish, a}, {flush, a}, {restart, a}}},
+	} {
+		if broken := play(t, h); broken != nil {
+			t.Errorf("%s: %v\n%v", name, broken, h)
+		}
+	}
+}
+
 // shorten drops steps for as long as the history still breaks a promise.
 func shorten(t *testing.T, h history, broken error) (history, error) {
 	try := func(shorter history) bool {

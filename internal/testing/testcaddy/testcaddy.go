@@ -39,22 +39,49 @@ func Binary(tb testing.TB) string {
 	}
 	root := testenv.Root(tb)
 	build.Do(func() {
-		build.path = filepath.Join(root, ".tools", "test", "caddy")
-		args := []string{"build"}
-		if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-			build.path += "-race"
-			args = append(args, "-race")
-		}
-		cmd := exec.Command("go", append(args, "-o", build.path, "./cmd/caddy")...)
-		cmd.Dir = root
-		if out, err := cmd.CombinedOutput(); err != nil {
-			build.err = fmt.Errorf("building cmd/caddy: %w\n%s", err, out)
-		}
+		build.path, build.err = compile(root, root, "caddy")
 	})
 	if build.err != nil {
 		tb.Fatal(build.err)
 	}
 	return build.path
+}
+
+// ReleasedBinary builds the last release, from the source that the check of the
+// API keeps.
+func ReleasedBinary(tb testing.TB) string {
+	tb.Helper()
+	root := testenv.Root(tb)
+	// Go's build cache goes by path, so this one is the same each time.
+	source := filepath.Join(root, ".tools", "test", "release")
+	err := errors.Join(os.RemoveAll(source), os.CopyFS(filepath.Join(source, "cmd"), os.DirFS(filepath.Join(root, "cmd"))))
+	if err == nil {
+		err = exec.Command("tar", "-xzf", filepath.Join(root, "api", "baseline.tar.gz"), "-C", source).Run()
+	}
+	defer func() { _ = os.RemoveAll(source) }()
+	var path string
+	if err == nil {
+		path, err = compile(root, source, "caddy-release")
+	}
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return path
+}
+
+func compile(root, source, name string) (path string, err error) {
+	path = filepath.Join(root, ".tools", "test", name)
+	args := []string{"build"}
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		path += "-race"
+		args = append(args, "-race")
+	}
+	cmd := exec.Command("go", append(args, "-o", path, "./cmd/caddy")...)
+	cmd.Dir = source
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("building cmd/caddy: %w\n%s", err, out)
+	}
+	return path, nil
 }
 
 // A Config is the parts of a Caddyfile that differ between tests.
@@ -76,6 +103,8 @@ type Node struct {
 	Dir string
 	// Env is added to the environment of the node and its commands.
 	Env []string
+	// Binary is what it runs: this checkout's, unless it is changed.
+	Binary string
 
 	tb     testing.TB
 	port   int
@@ -85,11 +114,10 @@ type Node struct {
 // New returns a node that is not running yet.
 func New(tb testing.TB, config Config, env ...string) *Node {
 	tb.Helper()
-	Binary(tb)
 	transport := &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 256}
 	tb.Cleanup(transport.CloseIdleConnections)
 	n := &Node{
-		Admin: "127.0.0.1:" + strconv.Itoa(testenv.Port(tb)), Dir: tb.TempDir(), Env: env,
+		Binary: Binary(tb), Admin: "127.0.0.1:" + strconv.Itoa(testenv.Port(tb)), Dir: tb.TempDir(), Env: env,
 		tb: tb, port: testenv.Port(tb), client: &http.Client{Transport: transport, Timeout: requestTimeout},
 	}
 	n.URL = "http://127.0.0.1:" + strconv.Itoa(n.port)
@@ -132,7 +160,7 @@ func (n *Node) WriteCaddyfile(text string) {
 // Command returns a call of the binary in the node's environment, which has
 // nothing of the test's own.
 func (n *Node) Command(args ...string) *exec.Cmd {
-	cmd := exec.Command(Binary(n.tb), args...)
+	cmd := exec.Command(n.Binary, args...)
 	cmd.Dir = n.Dir
 	cmd.Env = append([]string{
 		"HOME=" + n.Dir, "XDG_DATA_HOME=" + n.Dir, "XDG_CONFIG_HOME=" + n.Dir, "CADDY_ADMIN=" + n.Admin, "GORACE=atexit_sleep_ms=0",
