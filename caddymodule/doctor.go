@@ -25,9 +25,5 @@ func (in *instance) doctor(ctx context.Context) []wire.Check {
 	if in.outbox != nil {
 		checks = append(checks, doctor.Cloudflare(in.outbox))
 	}
-	var out []wire.Check
-	for _, f := range doctor.Run(ctx, checks...) {
-		out = append(out, wire.Check{Part: f.Part, Status: string(f.Status), Detail: f.Detail, Remedy: f.Mend})
-	}
-	return out
+	return doctor.Run(ctx, checks...)
 }

@@ -77,7 +77,7 @@ func TestInheritedDocumentsReachANewDisk(t *testing.T) {
 	})
 }
 
-func TestHeirIsNeverBehindTheStoreThatItReplaces(t *testing.T) {
+func TestSuccessorIsNeverBehindTheStoreThatItReplaces(t *testing.T) {
 	o := newOrigin("a", "v1")
 	opts := hypercache.Options{Source: o, Revalidate: time.Hour}
 	old, next := start(t, opts), start(t, opts)

@@ -107,7 +107,7 @@ func (v verifier) verify(ctx context.Context, t target) (o outcome, err error) {
 		o.findings = slices.DeleteFunc(o.findings, func(f Finding) bool { return f.Problem == Differs })
 		o.Differing, o.InGrace = 0, 1
 	} else if v.fix {
-		v.repair(ctx, t, want, &o)
+		v.repair(ctx, t, &o)
 	}
 	return o, nil
 }
@@ -136,14 +136,13 @@ func (v verifier) expect(ctx context.Context, t target, copies []hypercache.Copy
 }
 
 // repair marks as fixed only what it then finds to be so.
-func (v verifier) repair(ctx context.Context, t target, want expectation, o *outcome) {
+func (v verifier) repair(ctx context.Context, t target, o *outcome) {
 	out, err := v.write(ctx, t, t.Repair)
 	var copies []hypercache.Copy
-	if err == nil {
+	if out.Doubted {
+		err = errDoubted
+	} else if err == nil {
 		copies, err = t.Inspect(ctx, t.key)
-	}
-	if err == nil && want.etag == "" && out.ETag != "" && newest(copies).Doubted {
-		err = errors.New("the document is kept, since the source finds no other either and may be failing; a refresh of this key removes it")
 	}
 	if err != nil {
 		o.Failed = 1

@@ -3,6 +3,7 @@ package upkeep
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -76,11 +77,15 @@ func (p *workerPool) warm(ctx context.Context, t target, invalidate bool) (hyper
 	return p.write(ctx, t, t.Repair)
 }
 
+var errDoubted = errors.New("the document is kept, since the source finds no other either and may be failing; a refresh of this key removes it")
+
 // warmed counts a write.
 func warmed(out hypercache.Outcome, err error) (outcome, error) {
 	switch {
 	case err != nil:
 		return outcome{}, err
+	case out.Doubted:
+		return outcome{}, errDoubted
 	case out.ETag == "":
 		return outcome{Counts: Counts{Missing: 1}}, nil
 	case out.Changed:

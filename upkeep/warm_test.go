@@ -200,7 +200,7 @@ func TestInvalidateFirstDoesNotBelieveA404ForEverybody(t *testing.T) {
 	do(t, n.Warm, upkeep.WarmRequest{}, upkeep.Counts{Done: 10, Total: 10, Warmed: 10})
 	o.failWith(hypercache.ErrMaybeGone)
 	counts, err := n.Warm(t.Context(), upkeep.WarmRequest{InvalidateFirst: true}, nil)
-	if err != nil || counts.Missing != 0 {
+	if err != nil || counts != (upkeep.Counts{Done: 10, Total: 10, Failed: 10}) {
 		t.Fatalf("%+v, %v", counts, err)
 	}
 	for i := range 10 {

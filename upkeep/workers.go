@@ -206,7 +206,8 @@ var errNotStored = errors.New("fetched, but not stored")
 func (p *workerPool) write(ctx context.Context, t target, fn func(context.Context, string) (hypercache.Outcome, error)) (out hypercache.Outcome, err error) {
 	err = p.try(ctx, func() error {
 		attempt, err := fn(ctx, t.key)
-		out = hypercache.Outcome{ETag: attempt.ETag, Changed: attempt.Changed || out.Changed}
+		attempt.Changed = attempt.Changed || out.Changed
+		out = attempt
 		if err != nil {
 			return err
 		}

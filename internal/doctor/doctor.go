@@ -18,6 +18,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/envelope"
+	"github.com/configshield/configshield/internal/wire"
 )
 
 const (
@@ -28,25 +29,17 @@ const (
 	probeTTL = time.Minute
 )
 
-// A Status is the weight of a [Finding].
-type Status string
-
-// A warning is about something that works, but not as well as it should.
+// The statuses of a finding. A warning is about something that works, but not as
+// well as it should.
 const (
-	OK      Status = "ok"
-	Warning Status = "warning"
-	Failed  Status = "failed"
+	OK      = "ok"
+	Warning = "warning"
+	Failed  = "failed"
 )
 
-// A Finding is one thing that a check has to say about its part.
-type Finding struct {
-	Part   string
-	Status Status
-	// Detail says what is wrong or, if nothing is, what was tried.
-	Detail string
-	// Mend says what to do about it.
-	Mend string
-}
+// A Finding is one thing that a check has to say about its part. Its detail says
+// what is wrong or, if nothing is, what was tried.
+type Finding = wire.Check
 
 // A Check tries one part.
 type Check struct {
@@ -79,10 +72,12 @@ func Run(ctx context.Context, checks ...Check) []Finding {
 	return slices.Concat(results...)
 }
 
-func failed(detail, mend string) Finding { return Finding{Status: Failed, Detail: detail, Mend: mend} }
+func failed(detail, mend string) Finding {
+	return Finding{Status: Failed, Detail: detail, Remedy: mend}
+}
 
 func warning(detail, mend string) Finding {
-	return Finding{Status: Warning, Detail: detail, Mend: mend}
+	return Finding{Status: Warning, Detail: detail, Remedy: mend}
 }
 
 // probeKey returns a tier key that no document has.

@@ -28,12 +28,12 @@ import (
 const secret = "hunter2"
 
 // want runs a check that should give one finding, with these words in it.
-func want(t *testing.T, check doctor.Check, status doctor.Status, words string) {
+func want(t *testing.T, check doctor.Check, status string, words string) {
 	t.Helper()
 	findings := doctor.Run(t.Context(), check)
 	text := fmt.Sprint(findings)
 	if len(findings) != 1 || findings[0].Status != status || !strings.Contains(text, words) || strings.Contains(text, secret) ||
-		(findings[0].Mend == "") != (status == doctor.OK) || slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Failed }) != (status == doctor.Failed) {
+		(findings[0].Remedy == "") != (status == doctor.OK) || slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Status == doctor.Failed }) != (status == doctor.Failed) {
 		t.Errorf("got %s\nwant %s, with %q", text, status, words)
 	}
 }

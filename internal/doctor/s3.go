@@ -37,7 +37,7 @@ func tryS3(ctx context.Context, tier hypercache.Tier) (findings []Finding) {
 	defer cleanUp(ctx, func(ctx context.Context) {
 		if err := tier.Delete(ctx, key); err != nil && stored {
 			f := explainS3(err, "delete", "s3:DeleteObject")
-			findings = append(findings, warning(f.Detail+", so cleanup cannot work, and the probe "+key+" stays", f.Mend))
+			findings = append(findings, warning(f.Detail+", so cleanup cannot work, and the probe "+key+" stays", f.Remedy))
 		}
 	})
 	if err != nil {
@@ -58,7 +58,7 @@ func tryS3(ctx context.Context, tier hypercache.Tier) (findings []Finding) {
 	for _, err := range tier.Keys(ctx, key) {
 		if err != nil {
 			f := explainS3(err, "list", "s3:ListBucket")
-			findings = append(findings, failed(f.Detail+", so an absent object cannot be told from a forbidden one, and cleanup cannot work", f.Mend))
+			findings = append(findings, failed(f.Detail+", so an absent object cannot be told from a forbidden one, and cleanup cannot work", f.Remedy))
 		}
 	}
 	return findings

@@ -87,7 +87,7 @@ func TestS3PermissionsAreNamed(t *testing.T) {
 
 	for _, tc := range []struct {
 		allowed string
-		status  doctor.Status
+		status  string
 		words   string
 	}{
 		{`"s3:GetObject", "s3:ListBucket"`, doctor.Failed, "s3:PutObject"},

@@ -108,7 +108,7 @@ func judge(trials []trial) (findings []Finding) {
 		sound = sound || !errors.Is(t.err, hypercache.ErrInvalidDocument) && !errors.Is(t.err, hypercache.ErrInvalidKey)
 	}
 	add := func(f Finding) {
-		if !slices.ContainsFunc(findings, func(g Finding) bool { return g.Mend == f.Mend }) {
+		if !slices.ContainsFunc(findings, func(g Finding) bool { return g.Remedy == f.Remedy }) {
 			findings = append(findings, f)
 		}
 	}
