@@ -14,4 +14,8 @@
 //   - An error never replaces a document; only [ErrNotFound] does.
 //   - Once a write has returned, no load that began before it can undo it.
 //   - The [Purger] hears of a change before it is made.
+//
+// Inside, a read begins in read.go, and every write ends in write.go. Each works
+// through an operation on one key, asks package rules what to do, and leaves what
+// fails to the queue whose tasks are in repairs.go.
 package hypercache
