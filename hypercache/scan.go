@@ -21,8 +21,10 @@ func (s *Store) knownKeys(ctx context.Context) iter.Seq[docID] {
 		if s.disk == nil {
 			return
 		}
-		// What cannot be listed cannot be served either.
-		for tierKey := range s.disk.backend.Keys(ctx, LivePrefix) {
+		for tierKey, err := range s.disk.backend.Keys(ctx, LivePrefix) {
+			if err != nil {
+				return // what cannot be listed cannot be served either
+			}
 			if c, key := s.Resolve(tierKey); c != nil && s.memory.Peek(docID{c, key}) == nil && !yield(docID{c, key}) {
 				return
 			}

@@ -23,13 +23,15 @@ const (
 	NoCopy Copy = iota
 	// Missing is a "not found" from a node that knew of no document.
 	Missing
-	// Cleared and Removed are tombstones: an operator's, and the source's.
+	// Cleared is an operator's tombstone.
 	Cleared
+	// Removed is the source's.
 	Removed
 	// Expired is a document past its TTL.
 	Expired
-	// Fetched and Published are documents: the source's, and an operator's.
+	// Fetched is the source's document.
 	Fetched
+	// Published is an operator's.
 	Published
 )
 
@@ -82,14 +84,16 @@ const (
 	CatchUp
 	// Probe only wants to know what the source says.
 	Probe
-	// Warm restarts a TTL, and Repair also writes every tier again.
+	// Warm restarts a TTL.
 	Warm
+	// Repair also writes every tier again.
 	Repair
 
-	// Notice is the source's word that the document has changed, and Refresh an
-	// operator's. Retry is either of them again, after it failed.
+	// Notice is the source's word that the document has changed.
 	Notice
+	// Refresh is an operator's.
 	Refresh
+	// Retry is either of them again, after it failed.
 	Retry
 	// Publish is an operator's own document, or a clear.
 	Publish

@@ -63,9 +63,9 @@ const (
 	StoreEverywhere
 	// StoreLocally makes one on this node, marked as local.
 	StoreLocally
-	// MissInRedis shares a "not found". MissIfAffordable does so within a budget,
-	// since anybody can make up keys. Neither reaches S3 or the disk.
+	// MissInRedis shares a "not found", which never reaches S3 or the disk.
 	MissInRedis
+	// MissIfAffordable does so within a budget, since anybody can make up keys.
 	MissIfAffordable
 	// MissInMemory keeps it to this node: in Redis it could hide S3's copy.
 	MissInMemory
