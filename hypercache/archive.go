@@ -22,7 +22,7 @@ func (s *Store) archives() []*tier {
 
 // archive settles what a rollback may do to the new entry, and sets the earlier
 // one aside for it. If that fails, a rollback asks the source instead.
-func (op *operation) archive(ctx context.Context, c *change) {
+func (op *operation) archive(ctx context.Context, c *pendingWrite) {
 	next, open := c.next, op.store.versions.current().Open
 	underBump := open != nil && open.Version == next.Version && op.HasSource() && !next.Local
 	move := rules.IntoSettledVersion
@@ -54,7 +54,7 @@ func (op *operation) archive(ctx context.Context, c *change) {
 }
 
 // fromArchive returns the document that a rolled-back bump had replaced, or nil.
-func (op *operation) fromArchive(ctx context.Context, c *change) *entry {
+func (op *operation) fromArchive(ctx context.Context, c *pendingWrite) *entry {
 	if c.earlier == nil || !rules.RollsBack(op.policy, c.trigger, c.facts.Copy, op.freshness(c.earlier), c.earlier.Final) {
 		return nil
 	}

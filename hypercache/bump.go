@@ -50,7 +50,7 @@ func (v *versions) use(e *entry) {
 	}
 }
 
-func (v *versions) follow(ctx context.Context) {
+func (v *versions) poll(ctx context.Context) {
 	// Watching keeps the state on this node whatever memory evicts.
 	_, stop := v.document.Watch(versionsKey)
 	defer stop()
@@ -106,10 +106,10 @@ func (s *Scope) changes() []Change {
 // find out.
 func (s *Store) Versions(ctx context.Context) Versions {
 	_, _ = s.versions.document.Get(ctx, versionsKey) // absent until the first bump
-	op := s.versions.document.begin(ctx, versionsKey, admit)
+	op := s.versions.document.begin(ctx, versionsKey, resident)
 	defer op.end()
 	if op.pull(ctx); op.held().isDocument() && op.redis.beside(op.held()).Lacks() {
-		_ = op.reconcile(ctx) // the next poll tries again
+		_ = op.checkS3AndRestore(ctx) // the next poll tries again
 	}
 	return s.versions.current().clone()
 }

@@ -88,7 +88,7 @@ func register[T any](s *Store, kind Kind[T]) (*Cache[T], error) {
 func (k Kind[T]) erased() Kind[any] {
 	erased := Kind[any]{
 		Name: k.Name, Timing: k.Timing, Normalize: k.Normalize, Migrations: k.Migrations, ValidKey: k.ValidKey, Source: k.Source,
-		Affects: k.Affects, Private: k.Private, LocalMisses: k.LocalMisses, Vouched: k.Vouched, Unbounded: k.Unbounded,
+		Affects: k.Affects, GrantsAccess: k.GrantsAccess, Private: k.Private, LocalMisses: k.LocalMisses, Vouched: k.Vouched, Unbounded: k.Unbounded,
 	}
 	erased.Decode = func(key string, body []byte) (_ any, err error) {
 		defer recoverInto(&err)

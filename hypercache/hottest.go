@@ -63,7 +63,7 @@ func (s *Store) Hottest(n int) []Change {
 	trim()
 	hottest := make([]Change, len(top))
 	for i, r := range top {
-		hottest[i] = r.id.change()
+		hottest[i] = r.id.asChange()
 	}
 	return hottest
 }

@@ -41,7 +41,7 @@ func (s *Store) inherit(from docID, old *entry) {
 	if c == nil || c.valueType != from.c.valueType || c.schema() != old.Schema {
 		return
 	}
-	op := c.open(from.key, admit)
+	op := c.beginInMemory(from.key, resident)
 	defer op.end()
 	op.state.mu.Lock()
 	defer op.state.mu.Unlock()

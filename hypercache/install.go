@@ -20,35 +20,46 @@ func (op *operation) adopt(ctx context.Context, found *envelope.Record) (rules.H
 	defer op.state.mu.Unlock()
 	held := op.state.latest
 	holding := rules.Compare(found, held.record())
+	e := &entry{Record: *found}
 	switch {
 	case holding == rules.Ahead:
-		op.answerForServed(found, held)
+		if err := op.prepare(e); err != nil {
+			return holding, err
+		}
+		op.owePurgeForServed(found, held)
 	case holding != rules.Same:
 		return holding, nil
 	case !found.After(held.Head) && held.origin == rules.ThisRun:
 		return holding, nil
 	case !found.After(held.Head):
-		found = &held.Record
+		e.Record = held.Record
 	}
-	return holding, op.install(ctx, &entry{Record: *found}, false)
+	return holding, op.install(ctx, e, false)
 }
 
-// answerForServed comes before held gives way to another node's record. It owes
-// the purge that held may need, so that no crash can come between the two.
-func (op *operation) answerForServed(found *envelope.Record, held *entry) {
-	if held == nil {
-		return
-	}
-	s, now := op.store, op.store.clock.Now()
-	servedUntil := now
-	if held.isDocument() && !held.decoded && s.memory.KeptAll() {
-		servedUntil = s.notes.lastStop() // it has not been in this process's memory
-	} else if !rules.SameContent(found, &held.Record) {
+// owePurgeForServed comes before held gives way to another node's record, so that
+// no crash can come between the two.
+func (op *operation) owePurgeForServed(found *envelope.Record, held *entry) {
+	now := op.store.clock.Now()
+	if held != nil && held.origin == rules.ThisRun && !rules.SameContent(found, &held.Record) {
 		op.emit(Event{Op: OpVisible, Key: op.id.key, ETag: etagOf(found), Duration: time.Duration(max(0, now-found.Written)) * time.Microsecond})
 	}
-	if op.purged() && rules.PurgeOnAdopt(found, &held.Record, servedUntil).Needed() {
-		s.owe(op.work(taskPurge))
+	if op.purged() && rules.PurgeOnAdopt(found, held.record(), now).Needed() {
+		op.store.owe(op.work(taskPurge))
 	}
+}
+
+func (op *operation) isResident() bool {
+	return op.mode != ifResident || op.state.isWatched() || op.store.memory.Peek(op.id) != nil
+}
+
+// prepare decodes e if it is to be in memory. The caller holds the key's mutex.
+func (op *operation) prepare(e *entry) error {
+	e.reuse(op.state.latest)
+	if !op.isResident() {
+		return nil
+	}
+	return op.decode(op.id.key, e)
 }
 
 // installOwn installs an entry that this operation made to replace that one,
@@ -67,35 +78,31 @@ func (op *operation) installOwn(ctx context.Context, e, replaces *entry) error {
 // in. The caller holds the key's mutex, and has made sure that e is the latest.
 func (op *operation) install(ctx context.Context, e *entry, own bool) error {
 	s, held := op.store, op.state.latest
-	e.reuse(held)
+	if err := op.prepare(e); err != nil {
+		return err
+	}
 	if held != nil {
 		e.reads.Store(held.reads.Load())
 		if held.Revision == e.Revision && held.saved.Load() {
 			e.saved.Store(true)
 		}
 	}
-	resident := op.mode != update || op.state.isWatched() || s.memory.Peek(op.id) != nil
-	if resident {
-		if err := op.decode(op.id.key, e); err != nil {
-			return err
-		}
-	}
+	inMemory := op.isResident() && (e.decoded || !e.isDocument())
 
 	// The first reader of a stored copy does not wait for the work that others
 	// will need, nor for the disk if that has no older copy.
 	firstRead := op.mode == forReader && !own && (held == nil || !held.decoded)
 	deferred := firstRead && e.isDocument() && op.deferFinish(e)
-	if resident && !deferred {
+	if inMemory && !deferred {
 		op.kind.Finish(e.value)
 	}
-	switch {
-	case deferred && held == nil && op.disk.failure() == nil:
-	case resident, held != nil && held.saved.Load():
+	savedLater := deferred && held == nil && op.disk.failure() == nil
+	if onDisk := held != nil && held.saved.Load(); (inMemory || onDisk) && !savedLater {
 		op.saveOrDelete(ctx, e, own && isOnlyCopy(e, held))
 	}
 
 	op.state.latest = e
-	if resident {
+	if inMemory {
 		op.schedule(op.id.key, e)
 		if next := s.liveSuccessor(); next != nil {
 			next.inherit(op.id, e)
@@ -125,7 +132,7 @@ func (op *operation) tellOfChange(replaced bool) {
 	}
 	// A load that is about to return the old entry must get no new waiters.
 	op.loads.Forget(op.id.key)
-	op.store.rejected.forget(op.id.change())
+	op.store.rejected.forget(op.id.asChange())
 	subject := op.subject(op.id.key)
 	if other := op.store.keys.find(docID{op.store.collection(subject.Document), subject.Key}); other != nil && other != op.state {
 		other.wakeWatchers()
@@ -175,9 +182,9 @@ func (op *operation) deferFinish(e *entry) bool {
 	return true
 }
 
-// serve returns the held entry ready to be read, and in memory if it fits, or
+// makeResident returns the held entry ready to be read, and in memory if it fits, or
 // nil if there is none to answer with.
-func (op *operation) serve(ctx context.Context) *entry {
+func (op *operation) makeResident(ctx context.Context) *entry {
 	st := op.state
 	st.mu.Lock()
 	defer st.mu.Unlock()

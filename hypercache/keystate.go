@@ -73,10 +73,10 @@ func (ks *keyStates) hasOtherUsers(st *keyState) bool {
 // the fleet's lease.
 type writeLock struct {
 	rank int
-	// committed locks are no longer taken away, so that no write is cut in half.
-	committed bool
-	cancel    context.CancelCauseFunc
-	released  chan struct{}
+	// pinned locks are no longer taken away, so that no write is cut in half.
+	pinned   bool
+	cancel   context.CancelCauseFunc
+	released chan struct{}
 }
 
 // lock waits for the key, unless it is not to. The context that it returns is
@@ -85,7 +85,7 @@ func (st *keyState) lock(ctx context.Context, rank int, wait bool) (context.Cont
 	for {
 		st.mu.Lock()
 		holder := st.writer
-		if holder == nil || holder.rank < rank && !holder.committed {
+		if holder == nil || holder.rank < rank && !holder.pinned {
 			defer st.mu.Unlock()
 			if holder != nil {
 				holder.cancel(ErrSuperseded)
@@ -106,12 +106,12 @@ func (st *keyState) lock(ctx context.Context, rank int, wait bool) (context.Cont
 	}
 }
 
-// commitTo reports whether l still holds the key, and if so lets it keep it.
-func (st *keyState) commitTo(l *writeLock) bool {
+// pin reports whether l still holds the key, and if so lets it keep it.
+func (st *keyState) pin(l *writeLock) bool {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	l.committed = st.writer == l
-	return l.committed
+	l.pinned = st.writer == l
+	return l.pinned
 }
 
 func (st *keyState) unlock(l *writeLock) {
@@ -128,7 +128,7 @@ func (st *keyState) unlock(l *writeLock) {
 func (st *keyState) interruptLoad() {
 	st.mu.Lock()
 	defer st.mu.Unlock()
-	if l := st.writer; l != nil && l.rank == 0 && !l.committed {
+	if l := st.writer; l != nil && l.rank == 0 && !l.pinned {
 		l.cancel(ErrSuperseded)
 	}
 }

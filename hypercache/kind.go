@@ -72,7 +72,8 @@ type Kind[T any] struct {
 	GrantsAccess bool
 	// Private kinds never reach a CDN, so their changes are not purged.
 	Private bool
-	// LocalMisses keeps "no such document" for never-seen keys out of Redis.
+	// LocalMisses keeps "no such document" for never-seen keys out of Redis, unless
+	// it answers a refresh or a notice.
 	LocalMisses bool
 	// Dedicated kinds are also kept in [Options.DedicatedRedis].
 	Dedicated bool

@@ -94,12 +94,14 @@ func (op *operation) askForLease(ctx context.Context, l *lease, trigger rules.Tr
 	}
 	grant, sent, err := s.fleet.acquire(ctx, op.tierKey, want)
 	if err != nil {
-		if op.redis, l.began = (lookup{status: rules.Failed, err: err}), s.clock.Now(); sent {
+		op.redis, l.began = lookup{status: rules.Failed, err: err}, s.clock.Now()
+		if sent {
 			op.releaseLater(want.Token)
 		}
 		return true
 	}
-	if l.began = grant.Now.UnixMicro(); grant.Granted {
+	l.began = grant.Now.UnixMicro()
+	if grant.Granted {
 		l.token = want.Token
 	}
 	op.pullByHead(ctx, grant.Head)

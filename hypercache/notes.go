@@ -1,12 +1,10 @@
 package hypercache
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"log/slog"
-	"sync/atomic"
 	"time"
 
 	"github.com/configshield/configshield/hypercache/internal/clock"
@@ -16,8 +14,6 @@ import (
 
 const (
 	notesPrefix = "notes/"
-	// stopKey holds the time at which the last process stopped, if it did so cleanly.
-	stopKey = "stopped"
 	// maxNoteSize is far above what a note takes.
 	maxNoteSize = 4096
 )
@@ -40,8 +36,6 @@ type notes struct {
 	disk  *tier // or nil
 	clock *clock.Clock
 	log   *slog.Logger
-	// stopped is when the last process stopped, in fleet time, or zero.
-	stopped atomic.Int64
 }
 
 func noteKey(w repair.Work) string {
@@ -54,7 +48,8 @@ func (ns *notes) Write(w repair.Work) {
 		Change: Change{w.Document, w.Key}, Believe: w.Believe, Overrules: w.Overrules,
 		Refresh: w.Task == taskRefresh, Copy: w.Task == taskCopy, Purge: w.Task == taskPurge,
 	})
-	ns.put(noteKey(w), body)
+	value := envelope.Encode(&envelope.Record{Head: envelope.Head{Revision: ns.clock.Next()}, Body: body})
+	_ = putAll(context.Background(), noteKey(w), Item{Value: value, Durable: true}, ns.disk) // the breaker logs it
 }
 
 // Delete implements [repair.Notes]. Doing a note's work twice does no harm.
@@ -64,33 +59,11 @@ func (ns *notes) Delete(w repair.Work) {
 	}
 }
 
-func (ns *notes) writeStop() { ns.put(stopKey, nil) }
-
-// lastStop returns a time after which no earlier process has served anything.
-func (ns *notes) lastStop() int64 { return cmp.Or(ns.stopped.Load(), ns.clock.At(0)) }
-
-func (ns *notes) put(key string, body []byte) {
-	value := envelope.Encode(&envelope.Record{Head: envelope.Head{Revision: ns.clock.Next()}, Body: body})
-	_ = putAll(context.Background(), key, Item{Value: value, Durable: true}, ns.disk) // the breaker logs it
-}
-
-func (ns *notes) get(ctx context.Context, key string) (envelope.Record, error) {
-	value, err := ns.disk.get(ctx, key)
-	if err != nil {
-		return envelope.Record{}, err
-	}
-	return envelope.Decode(value, maxNoteSize)
-}
-
 // read passes each note's work to resume. What that does not take, or what has to
 // be noted anew, it passes to owe.
 func (ns *notes) read(ctx context.Context, resume func(repair.Work) bool, owe func(repair.Work)) {
 	if ns.disk == nil {
 		return
-	}
-	if stop, err := ns.get(ctx, stopKey); err == nil {
-		ns.disk.delete(ctx, stopKey)
-		ns.stopped.Store(int64(stop.Revision))
 	}
 	for key, err := range ns.disk.backend.Keys(ctx, notesPrefix) {
 		var all []repair.Work
@@ -112,8 +85,12 @@ func (ns *notes) read(ctx context.Context, resume func(repair.Work) bool, owe fu
 }
 
 func (ns *notes) readOne(ctx context.Context, key string) (all []repair.Work, err error) {
-	record, err := ns.get(ctx, key)
+	value, err := ns.disk.get(ctx, key)
+	if err != nil {
+		return nil, err
+	}
 	var n note
+	record, err := envelope.Decode(value, maxNoteSize)
 	if err == nil {
 		err = json.Unmarshal(record.Body, &n)
 	}

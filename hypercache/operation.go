@@ -14,10 +14,10 @@ import (
 type mode uint8
 
 const (
-	// update replaces the key's entry in memory only if it has one.
-	update mode = iota
-	// admit brings the key into memory.
-	admit
+	// ifResident replaces the key's entry in memory only if it has one.
+	ifResident mode = iota
+	// resident brings the key into memory.
+	resident
 	// forReader does so for a reader, who waits only for what it needs.
 	forReader
 )
@@ -39,7 +39,7 @@ type operation struct {
 
 // A lookup is what a tier said.
 type lookup struct {
-	// record is nil unless the tier has one that is usable. Then status says why.
+	// record is what the tier has, if that is usable. If it is nil, status says why.
 	record *envelope.Record
 	status rules.Holding
 	// err is why the tier would not say, or why its value cannot be read.
@@ -69,8 +69,8 @@ func unasked(t *tier) lookup {
 	return lookup{status: rules.Unasked}
 }
 
-// open starts an operation with what memory has. Call end.
-func (c *Collection) open(key string, m mode) *operation {
+// beginInMemory starts an operation with what memory has. Call end.
+func (c *Collection) beginInMemory(key string, m mode) *operation {
 	s, id := c.store, docID{c, key}
 	op := &operation{
 		Collection: c, id: id, state: s.keys.retain(id), tierKey: c.path(LivePrefix, key), mode: m, redis: unasked(s.redis), s3: unasked(s.s3),
@@ -83,10 +83,10 @@ func (c *Collection) open(key string, m mode) *operation {
 	return op
 }
 
-// begin is open, and reads the disk if memory has nothing. It does so even where
+// begin is beginInMemory, and reads the disk if memory has nothing. It does so even where
 // Redis has the key: Redis may have been restored from an older snapshot.
 func (c *Collection) begin(ctx context.Context, key string, m mode) *operation {
-	op := c.open(key, m)
+	op := c.beginInMemory(key, m)
 	st := op.state
 	st.mu.Lock()
 	defer st.mu.Unlock()
@@ -123,7 +123,8 @@ func (op *operation) readDisk(ctx context.Context) *entry {
 		return nil
 	}
 	e := &entry{Record: *op.disk.record}
-	if e.saved.Store(true); e.Checked < op.store.clock.At(0) {
+	e.saved.Store(true)
+	if e.Checked < op.store.clock.At(0) {
 		e.origin = rules.EarlierRun
 	}
 	return e
@@ -218,6 +219,15 @@ func sameRevision(head []byte, e *entry) (envelope.Head, bool) {
 func (op *operation) lookInS3(ctx context.Context) {
 	if op.s3 == unasked(op.store.s3) && op.redis.beside(op.held()) != rules.Same {
 		op.s3 = op.look(ctx, op.store.s3)
+	}
+}
+
+// lookInS3IfOfUse leaves it out where Redis is not there to dispute a fetched
+// document. That is checked against the source, or S3 would be read each time.
+func (op *operation) lookInS3IfOfUse(ctx context.Context) {
+	e, noRedis := op.held(), op.redis.failure() != nil || op.store.redis == nil
+	if !noRedis || !op.HasSource() || op.classify(e) != rules.Fetched || e.origin == rules.EarlierRun {
+		op.lookInS3(ctx)
 	}
 }
 

@@ -36,7 +36,7 @@ func (op *operation) sourceFindsAnother(ctx context.Context) bool {
 		return false
 	}
 	for _, key := range op.keysToProbe(lastFound) {
-		other := op.begin(ctx, key, update)
+		other := op.begin(ctx, key, ifResident)
 		out, _ := other.sync(ctx, request{trigger: rules.Probe, cause: CauseRevalidate})
 		if other.end(); other.from == FromSource && out.ETag != "" {
 			return true

@@ -29,6 +29,7 @@ func (c *Collection) hit(key string) (Info, bool) {
 		due = due || e.isDue(now)
 	}
 	if due {
+		// An entry that is due and yet fresh is due for a look at the shared tiers.
 		return c.decide(key, e, max(rules.Unchecked, c.assess(key, e, rules.Unasked)))
 	}
 	return Info{Stale: e.isStale(now), entry: e}, true
@@ -115,12 +116,13 @@ func (c *Collection) load(ctx context.Context, key string) (info Info, err error
 	if budget = op.budget(); budget != nil {
 		waiting, cancel := context.WithTimeout(ctx, s.opts.SourceTimeout)
 		admitted := budget.Admit(waiting)
-		if cancel(); !admitted {
+		cancel()
+		if !admitted {
 			return op.answerAnyway(ctx, ErrOverBudget)
 		}
 		defer func() { budget.Settle(c.kind.Unbounded || !info.entry.isDocument()) }()
 	}
-	_ = op.reconcile(ctx) // what fails is left to the next revalidation
+	_ = op.checkS3AndRestore(ctx) // what fails is left to the next revalidation
 	if info, ok := op.answer(ctx); ok {
 		return info, nil
 	}
@@ -138,7 +140,7 @@ func (c *Collection) load(ctx context.Context, key string) (info Info, err error
 
 // answer returns the held entry, unless the reader has to wait for the source.
 func (op *operation) answer(ctx context.Context) (Info, bool) {
-	e := op.serve(ctx)
+	e := op.makeResident(ctx)
 	if e == nil {
 		return Info{}, false
 	}
@@ -161,7 +163,7 @@ func (op *operation) answerFrom(ctx context.Context, t *tier, l lookup) (Info, b
 
 // answerAnyway returns the held entry, however old, or else err.
 func (op *operation) answerAnyway(ctx context.Context, err error) (Info, error) {
-	e := op.serve(ctx)
+	e := op.makeResident(ctx)
 	switch {
 	case err != nil && e == nil:
 		return Info{}, unavailable(err)

@@ -103,12 +103,12 @@ func TestOldCopyServedFromDiskIsPurgedWhenTheNodeCatchesUp(t *testing.T) {
 		opts := hypercache.Options{Disk: disk(t), S3: home, Purger: &purged}
 		n := start(t, opts)
 		n.set("served", "v1")
-		n.set("unread", "v1")
+		n.set("earlier", "v1")
 		n.store.Close()
 		time.Sleep(time.Second)
 		other := start(t, hypercache.Options{S3: home, Purger: new(purges)})
 		other.set("served", "v2")
-		other.set("unread", "v2")
+		other.set("earlier", "v2")
 		time.Sleep(time.Minute)
 
 		home.unreadable.Store(true)
@@ -116,11 +116,11 @@ func TestOldCopyServedFromDiskIsPurgedWhenTheNodeCatchesUp(t *testing.T) {
 		n.wantFrom("served", "v1", hypercache.FromDisk)
 		home.unreadable.Store(false)
 		time.Sleep(time.Minute)
-		n.want("unread", "v2")
+		n.want("earlier", "v2")
 		n.eventually("served", "v2")
 		time.Sleep(time.Minute)
-		if got := purged.count() - before; got != 1 {
-			t.Errorf("%d purges, want one, of what was served", got)
+		if got := purged.count() - before; got != 2 {
+			t.Errorf("%d purges, want one for each: the last process may have served its copy too", got)
 		}
 	})
 }

@@ -31,6 +31,7 @@ const (
 	// The scans go over all known keys, and only feed the tasks above.
 	taskScanTiers  repair.Task = "scan tiers"
 	taskScanSource repair.Task = "scan source"
+	taskScanRedis  repair.Task = "scan redis"
 )
 
 // notedTasks are kept on disk while they are owed.
@@ -42,30 +43,31 @@ const (
 	// copyBacklog is smaller, since Close waits for it.
 	copyBacklog = 256
 	// How often one key of those that wait for a tier, or for the source, is tried.
-	probeTier   = time.Second
-	probeSource = 4 * time.Second
+	retryTier   = time.Second
+	retrySource = 4 * time.Second
 )
 
 func (s *Store) handlers() map[repair.Task]repair.Handler {
 	return map[repair.Task]repair.Handler{
 		taskRevalidate: {Do: s.forKey((*operation).revalidate), Workers: 32, Backlog: backlog},
 		taskNotice:     {Do: s.forKey((*operation).fetchNoticed), Workers: 8, Backlog: backlog},
-		taskRefresh:    {Do: s.forKey((*operation).refreshAgain), Workers: 8, Probe: probeSource, Noted: true},
-		taskCatchUp:    {Do: s.forKey((*operation).catchUp), Workers: 8, Backlog: backlog, Probe: probeSource},
-		taskPull:       {Do: s.forKey((*operation).follow), Workers: 8, Backlog: backlog, Probe: probeTier},
-		taskCopy:       {Do: s.forKey((*operation).copyToTiers), Workers: 32, Backlog: copyBacklog, Probe: probeTier, Noted: true, Drained: true},
+		taskRefresh:    {Do: s.forKey((*operation).refreshAgain), Workers: 8, EarlyRetry: retrySource, Noted: true},
+		taskCatchUp:    {Do: s.forKey((*operation).catchUp), Workers: 8, Backlog: backlog, EarlyRetry: retrySource},
+		taskPull:       {Do: s.forKey((*operation).takeChange), Workers: 8, Backlog: backlog, EarlyRetry: retryTier},
+		taskCopy:       {Do: s.forKey((*operation).copyToTiers), Workers: 32, Backlog: copyBacklog, EarlyRetry: retryTier, Noted: true, Drained: true},
 		// One worker leaves the other cores to readers.
-		taskSave:       {Do: s.forKey((*operation).saveAndFinish), Workers: 1, Backlog: backlog, Probe: probeTier, Drained: true},
-		taskPurge:      {Do: s.recordPurge, Workers: 8, Probe: probeTier, Noted: true, NeverExpires: true},
-		taskRelease:    {Do: s.forKey((*operation).releaseLease), Workers: 1, Backlog: backlog, Probe: probeTier},
-		taskScanTiers:  {Do: s.scanTiers, Workers: 1, Backlog: 1, Probe: probeTier},
-		taskScanSource: {Do: s.scanSource, Workers: 1, Backlog: 1, Probe: probeSource},
+		taskSave:       {Do: s.forKey((*operation).saveAndFinish), Workers: 1, Backlog: backlog, EarlyRetry: retryTier, Drained: true},
+		taskPurge:      {Do: s.recordPurge, Workers: 8, EarlyRetry: retryTier, Noted: true, NeverExpires: true},
+		taskRelease:    {Do: s.forKey((*operation).releaseLease), Workers: 1, Backlog: backlog, EarlyRetry: retryTier},
+		taskScanTiers:  {Do: s.scanTiers, Workers: 1, Backlog: 1, EarlyRetry: retrySource},
+		taskScanSource: {Do: s.scanSource, Workers: 1, Backlog: 1, EarlyRetry: retrySource},
+		taskScanRedis:  {Do: s.scanRedis, Workers: 1, Backlog: 1, EarlyRetry: retrySource},
 	}
 }
 
-func (id docID) change() Change { return Change{id.c.Name(), id.key} }
+func (id docID) asChange() Change { return Change{id.c.Name(), id.key} }
 
-func (id docID) work(task repair.Task) repair.Work { return workFor(task, id.change()) }
+func (id docID) work(task repair.Task) repair.Work { return workFor(task, id.asChange()) }
 
 func workFor(task repair.Task, c Change) repair.Work {
 	return repair.Work{ID: repair.ID{Task: task, Document: c.Document, Key: c.Key}}
@@ -84,10 +86,11 @@ func (s *Store) owe(w repair.Work) {
 	}
 }
 
-// oweRefresh has req run again. It overrules no publish that comes after now.
-func (op *operation) oweRefresh(req request) {
+// oweRefresh has req run again. It overrules no publish that comes after asOf, and
+// no fetch from before then will do for it.
+func (op *operation) oweRefresh(req request, asOf int64) {
 	w := op.work(taskRefresh)
-	w.Believe, w.Overrules = req.believe, min(req.overrules, uint64(op.store.clock.Now()))
+	w.Believe, w.Overrules = req.believe, min(req.overrules, uint64(asOf))
 	op.store.owe(w)
 }
 
@@ -128,6 +131,7 @@ func (s *Store) changedAtSource(change Change) {
 	s.sourceGap.Store(int64(max(1, s.clock.Uptime())))
 	s.epoch.Add(1)
 	s.repairs.Try(workFor(taskScanSource, Change{}))
+	s.repairs.Try(workFor(taskScanRedis, Change{}))
 }
 
 // forKey runs a task within an operation. Work that names no document stands for
@@ -141,7 +145,7 @@ func (s *Store) forKey(do func(*operation, context.Context, repair.Work) error) 
 		if c == nil {
 			return nil
 		}
-		op := c.begin(ctx, w.Key, update)
+		op := c.begin(ctx, w.Key, ifResident)
 		defer op.end()
 		return do(op, ctx, w)
 	}
@@ -149,7 +153,8 @@ func (s *Store) forKey(do func(*operation, context.Context, repair.Work) error) 
 
 // catchUpLater has the source settle e, and makes it due until then.
 func (s *Store) catchUpLater(id docID, e *entry) {
-	if e.due.Store(0); !s.repairs.Try(id.work(taskCatchUp)) {
+	e.due.Store(0)
+	if !s.repairs.Try(id.work(taskCatchUp)) {
 		s.repairs.Try(workFor(taskScanSource, Change{}))
 	}
 }

@@ -8,11 +8,11 @@ import (
 	"github.com/configshield/configshield/hypercache/internal/rules"
 )
 
-// reconcile follows a look at Redis. Unless that has the held entry it reads S3,
+// checkS3AndRestore follows a look at Redis. Unless that has the held entry it reads S3,
 // and gives the entry back to whichever lacks it, where it may: to Redis now, and
 // to S3 in the background. It fails if either could not be asked or written.
-func (op *operation) reconcile(ctx context.Context) error {
-	op.lookInS3(ctx)
+func (op *operation) checkS3AndRestore(ctx context.Context) error {
+	op.lookInS3IfOfUse(ctx)
 	e := op.held()
 	if !op.mayRestore(rules.Revalidation, e) {
 		return op.tierFailure()
@@ -26,7 +26,7 @@ func (op *operation) reconcile(ctx context.Context) error {
 // restoreAll gives the held entry to every shared tier now, and to more. It
 // reports whether it may.
 func (op *operation) restoreAll(ctx context.Context, trigger rules.Trigger, more ...*tier) (bool, error) {
-	op.lookInS3(ctx)
+	op.lookInS3IfOfUse(ctx)
 	e := op.held()
 	if !op.mayRestore(trigger, e) {
 		return false, op.tierFailure()

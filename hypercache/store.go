@@ -93,7 +93,7 @@ func New(opts Options) (*Store, error) {
 
 // Start begins the background work: revalidation, listening to the source and
 // to other nodes, and mending after outages. Without it, reads and writes
-// work but nothing is ever revalidated.
+// work but no document is revalidated in the background, and nothing is retried.
 func (s *Store) Start() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -105,7 +105,7 @@ func (s *Store) Start() {
 	s.repairs.Start(ctx)
 	s.running.Go(func() { s.resume(ctx) })
 	s.running.Go(func() { s.coolReads(ctx) })
-	s.running.Go(func() { s.versions.follow(ctx) })
+	s.running.Go(func() { s.versions.poll(ctx) })
 	s.running.Go(func() { probeTiers(ctx, s.dedicated, s.s3) })
 	if s.fleet != nil {
 		s.running.Go(func() { s.fleet.listen(ctx, s.changedElsewhere, s.missedMessages) })
@@ -120,16 +120,13 @@ func (s *Store) Start() {
 // It does not close the tiers or the source.
 func (s *Store) Close() {
 	s.mu.Lock()
-	wasRunning := s.stop != nil && !s.closed
-	if s.closed = true; wasRunning {
+	s.closed = true
+	if s.stop != nil {
 		s.stop()
 	}
 	s.mu.Unlock()
 	s.running.Wait()
 	s.repairs.Stop()
-	if wasRunning && s.opts.Purger != nil && s.liveSuccessor() == nil {
-		s.notes.writeStop()
-	}
 }
 
 // track makes Close wait until done is called. Work that starts after Close

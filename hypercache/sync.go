@@ -46,11 +46,12 @@ func (op *operation) sync(ctx context.Context, req request) (Outcome, error) {
 	if err == nil && result.Doubted && req.trigger != rules.Probe && op.sourceFindsAnother(ctx) {
 		// Asking again puts the other key between two 404s, in case the source
 		// recovered just after the first.
-		req.believe = true
-		result, err = op.syncOnce(ctx, req)
+		again := req
+		again.believe = true
+		result, err = op.syncOnce(ctx, again)
 	}
 	if req.trigger == rules.Notice && worthRetrying(err) {
-		op.oweRefresh(req)
+		op.oweRefresh(req, op.store.clock.Now())
 	}
 	if !errors.Is(err, errBusy) {
 		op.emit(Event{Op: OpSync, Key: op.id.key, Cause: req.cause, Duration: time.Since(start), Err: err})
@@ -63,7 +64,7 @@ func (op *operation) syncOnce(ctx context.Context, req request) (result Outcome,
 		held := op.held()
 		result = Outcome{ETag: held.etag()}
 		attempt := rules.Attempt{
-			Trigger: req.trigger, Overrules: held.revision() <= req.overrules, Overtaken: held != nil && held.Checked > asked, Confirming: req.believe,
+			Trigger: req.trigger, MayOverrule: held.revision() <= req.overrules, Overtaken: held != nil && held.Checked > asked, Confirming: req.believe,
 		}
 		return rules.Fetch(attempt, op.freshness(held)).Needed()
 	}
@@ -71,8 +72,8 @@ func (op *operation) syncOnce(ctx context.Context, req request) (result Outcome,
 		if req.trigger == rules.Retry && op.redis.failure() != nil {
 			return op.redis.err // it is owed to the fleet, which cannot be told yet
 		}
-		// S3 may know of a publish, or of a team that a weak 404 must not remove.
-		if _ = op.reconcile(ctx); needed(l.began) {
+		_ = op.checkS3AndRestore(ctx) // S3 may know of a publish; the source can do without it
+		if needed(l.began) {
 			result, err = op.fetchAndWrite(ctx, l, req)
 		}
 		return err
@@ -81,7 +82,7 @@ func (op *operation) syncOnce(ctx context.Context, req request) (result Outcome,
 }
 
 func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (result Outcome, err error) {
-	c := op.newChange(l, req)
+	c := op.newWrite(l, req)
 	if c.next = op.fromArchive(ctx, c); c.next != nil {
 		c.cause = CauseRollback
 		return op.write(ctx, c)
@@ -89,6 +90,14 @@ func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (
 	c.next, err = op.ask(l.ctx, req, c.earlier)
 	if cause := context.Cause(l.ctx); errors.Is(cause, ErrSuperseded) {
 		return result, cause
+	}
+
+	if errors.Is(err, ErrMaybeGone) && !req.believe {
+		// The document is only kept if S3 does not know of its removal.
+		if op.lookInS3(ctx); op.held().revision() != c.held.revision() {
+			return result, ErrSuperseded
+		}
+		c = op.newWrite(l, req)
 	}
 
 	var doubtedSince int64
@@ -108,6 +117,11 @@ func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (
 		c.next = &entry{Record: envelope.Record{State: envelope.Removed}}
 	case rules.ShareLocal:
 		c.next = &entry{Record: c.earlier.Record}
+		if uint64(c.earlier.Checked) < req.overrules {
+			// The copy is from before the announcement, so the fetch is still owed.
+			_, writeErr := op.write(ctx, c)
+			return result, cmp.Or(writeErr, err)
+		}
 	case rules.WriteDoubted, rules.DoubtLocally:
 		op.store.doubting.Store(true)
 		c.next = &entry{Record: c.earlier.Record}
@@ -136,7 +150,7 @@ func (op *operation) ask(ctx context.Context, req request, earlier *entry) (_ *e
 	e.reuse(earlier)
 	// Only a body that decodes may reach the tiers. A bulk job that leaves
 	// memory alone is spared that if Normalize has checked it.
-	if op.mode != update || op.kind.Normalize == nil || op.store.memory.Peek(op.id) != nil {
+	if op.mode != ifResident || op.kind.Normalize == nil || op.store.memory.Peek(op.id) != nil {
 		err = op.decode(op.id.key, e)
 	}
 	return e, err

@@ -19,7 +19,7 @@ const headStart = 2 * time.Millisecond
 // asks again.
 func (op *operation) revalidate(ctx context.Context, _ repair.Work) error {
 	op.pull(ctx)
-	tierErr := op.reconcile(ctx)
+	tierErr := op.checkS3AndRestore(ctx)
 	e := op.held()
 	switch f := op.freshness(e); {
 	case e == nil, !op.HasSource() && tierErr != nil:
@@ -48,8 +48,12 @@ func (op *operation) refreshAgain(ctx context.Context, w repair.Work) error {
 
 func (op *operation) catchUp(ctx context.Context, _ repair.Work) error {
 	op.pull(ctx)
-	if err := op.reconcile(ctx); !rules.Fetch(rules.Attempt{Trigger: rules.CatchUp}, op.freshness(op.held())).Needed() {
-		return err
+	_ = op.checkS3AndRestore(ctx) // a tier that comes back is scanned
+	e := op.held()
+	// Anybody can make up keys, and only readers' lookups are rationed.
+	madeUp := op.classify(e) == rules.Missing && op.redis.beside(e) != rules.Conflicting
+	if madeUp || !rules.Fetch(rules.Attempt{Trigger: rules.CatchUp}, op.freshness(e)).Needed() {
+		return nil
 	}
 	return op.fetchOwed(ctx, request{trigger: rules.CatchUp, cause: CauseRevalidate})
 }
@@ -71,9 +75,9 @@ func (op *operation) fetchOwed(ctx context.Context, req request) (err error) {
 	return err
 }
 
-// follow takes up another node's change, unless this node neither has the key
+// takeChange follows another node's change, unless this node neither has the key
 // nor is at work on it.
-func (op *operation) follow(ctx context.Context, _ repair.Work) error {
+func (op *operation) takeChange(ctx context.Context, _ repair.Work) error {
 	s, before := op.store, op.held()
 	if before == nil && !s.keys.hasOtherUsers(op.state) {
 		return nil
@@ -81,11 +85,11 @@ func (op *operation) follow(ctx context.Context, _ repair.Work) error {
 	if op.redis = op.look(ctx, s.redis); op.redis.failure() != nil {
 		return op.redis.err
 	}
-	err := op.reconcile(ctx)
+	err := op.checkS3AndRestore(ctx)
 	switch e := op.held(); {
 	case op.redis.status == rules.NewerRelease:
 		// This release cannot read the change, but the source has it too.
-		s.changedAtSource(op.id.change())
+		s.changedAtSource(op.id.asChange())
 	case op.freshness(e) == rules.Unverified:
 		s.catchUpLater(op.id, e)
 	case e.revision() != before.revision():
@@ -105,7 +109,8 @@ func (op *operation) saveAndFinish(ctx context.Context, w repair.Work) (err erro
 	s, st := op.store, op.state
 	st.mu.Lock()
 	e, deferred := st.latest, st.deferred
-	if st.deferred = 0; e.needsSaving() {
+	st.deferred = 0
+	if e.needsSaving() {
 		err = op.save(ctx, e, s.diskIsHome() && e.Published)
 	}
 	st.mu.Unlock()

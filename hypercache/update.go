@@ -62,7 +62,7 @@ func (c *Collection) publish(ctx context.Context, key string, cause Cause, edit 
 	start := time.Now()
 	defer c.store.track()()
 	defer func() { c.emit(Event{Op: OpSync, Key: key, Cause: cause, Duration: time.Since(start), Err: err}) }()
-	op := c.begin(ctx, key, admit)
+	op := c.begin(ctx, key, resident)
 	defer op.end()
 
 	req := request{trigger: rules.Publish, cause: cause}
@@ -72,7 +72,7 @@ func (c *Collection) publish(ctx context.Context, key string, cause Cause, edit 
 		if err := op.readyToPublish(ctx); err != nil {
 			return err
 		}
-		change := op.newChange(l, req)
+		change := op.newWrite(l, req)
 		if attempt != nil && change.held.revision() == attempt.Revision {
 			// S3 kept the attempt that Redis refused: finish that one.
 			attempt, change.earlier = attempt.clone(), nil
@@ -109,23 +109,23 @@ func (op *operation) readyToPublish(ctx context.Context) error {
 // [ErrMaybeGone]. While Redis is down it applies to this node, and is run
 // again for the fleet when Redis returns.
 func (c *Collection) Refresh(ctx context.Context, key string) (Outcome, error) {
-	return c.run(ctx, key, admit, request{trigger: rules.Refresh, cause: CauseRefresh, believe: true, overrules: math.MaxUint64})
+	return c.run(ctx, key, resident, request{trigger: rules.Refresh, cause: CauseRefresh, believe: true, overrules: math.MaxUint64})
 }
 
 // Notify is Refresh for a source that says that a document has changed. It
 // does not believe [ErrMaybeGone] by itself, and since a source says so only
 // once, a failure is also retried in the background, for up to a day.
 func (c *Collection) Notify(ctx context.Context, key string) (Outcome, error) {
-	return c.run(ctx, key, admit, request{trigger: rules.Notice, cause: CauseRefresh, overrules: math.MaxUint64})
+	return c.run(ctx, key, resident, request{trigger: rules.Notice, cause: CauseRefresh, overrules: math.MaxUint64})
 }
 
 // Warm asks the source for the document, however fresh, and restarts its TTL.
 // It leaves a standing publish alone. With Redis, it does not bring the
 // document into this node's memory.
 func (c *Collection) Warm(ctx context.Context, key string) (Outcome, error) {
-	m := update
+	m := ifResident
 	if c.store.redis == nil {
-		m = admit
+		m = resident
 	}
 	return c.run(ctx, key, m, request{trigger: rules.Warm, cause: CauseWarm})
 }
@@ -134,11 +134,11 @@ func (c *Collection) Warm(ctx context.Context, key string) (Outcome, error) {
 // where that stands, even if only this node's disk has it. It fails if they
 // cannot be made to.
 func (c *Collection) Repair(ctx context.Context, key string) (Outcome, error) {
-	out, err := c.run(ctx, key, update, request{trigger: rules.Repair, cause: CauseWarm})
+	out, err := c.run(ctx, key, ifResident, request{trigger: rules.Repair, cause: CauseWarm})
 	if err != nil && !errors.Is(err, ErrNoSource) {
 		return out, err
 	}
-	op := c.begin(ctx, key, update)
+	op := c.begin(ctx, key, ifResident)
 	defer op.end()
 	op.redis = op.look(ctx, c.store.redis)
 	op.s3 = op.look(ctx, c.store.s3)

@@ -11,8 +11,8 @@ import (
 	"github.com/configshield/configshield/internal/envelope"
 )
 
-// A change is one write under way.
-type change struct {
+// A pendingWrite is one write under way.
+type pendingWrite struct {
 	request
 	lease *lease
 	// held is this node's entry. earlier is the same, unless that is only a "not
@@ -22,8 +22,8 @@ type change struct {
 	next          *entry
 }
 
-func (op *operation) newChange(l *lease, req request) *change {
-	c := &change{request: req, lease: l, held: op.held()}
+func (op *operation) newWrite(l *lease, req request) *pendingWrite {
+	c := &pendingWrite{request: req, lease: l, held: op.held()}
 	c.earlier = c.held
 	if op.classify(c.held) == rules.Missing {
 		for _, found := range []*envelope.Record{op.s3.record, op.redis.record} {
@@ -46,12 +46,13 @@ func (op *operation) newChange(l *lease, req request) *change {
 // A publish has no other home, so it fails unless every step works. What came
 // from the source can be fetched again, so a step that fails is owed, and this
 // node goes ahead.
-func (op *operation) write(ctx context.Context, c *change) (Outcome, error) {
-	if !op.state.commitTo(c.lease.lock) {
+func (op *operation) write(ctx context.Context, c *pendingWrite) (Outcome, error) {
+	if !op.state.pin(c.lease.lock) {
 		return Outcome{}, ErrSuperseded
 	}
 	ctx = context.WithoutCancel(ctx)
 	op.stamp(c)
+	c.next.Purged, c.next.Announced = false, false
 	difference := op.policy.Differ(c.trigger, &c.next.Record, c.earlier.record(), c.held.record(), op.redis.record)
 	out := Outcome{ETag: c.next.etag(), Changed: difference == rules.Changed}
 	if op.storing(c, difference) == rules.Confirm {
@@ -75,7 +76,7 @@ func (op *operation) write(ctx context.Context, c *change) (Outcome, error) {
 		return Outcome{}, err
 	}
 	if op.redis.failure() != nil && (out.Changed || c.trigger.Announced()) {
-		op.oweRefresh(c.request)
+		op.oweRefresh(c.request, c.lease.began)
 	}
 	if err := op.installOwn(ctx, c.next, c.held); err != nil {
 		return Outcome{}, err
@@ -89,7 +90,7 @@ func (op *operation) write(ctx context.Context, c *change) (Outcome, error) {
 	return out, nil
 }
 
-func (op *operation) storing(c *change, d rules.Difference) rules.Storing {
+func (op *operation) storing(c *pendingWrite, d rules.Difference) rules.Storing {
 	return rules.Store(c.trigger, op.classifyNew(c.next), d, op.redis.beside(c.earlier), op.s3.beside(c.earlier))
 }
 
@@ -101,9 +102,9 @@ func (op *operation) classifyNew(e *entry) rules.Copy {
 // stamp dates the new entry, unless it carries earlier dates on, and orders it
 // after everything that the operation has seen. Revisions come from Redis's
 // clock, but never rely on it to move forward.
-func (op *operation) stamp(c *change) {
+func (op *operation) stamp(c *pendingWrite) {
 	s, next, alone := op.store, c.next, op.redis.status.Unwritable()
-	next.Schema, next.Source, next.Purged = op.schema(), s.sourceID, false
+	next.Schema, next.Source = op.schema(), s.sourceID
 	next.Written, next.Checked = cmp.Or(next.Written, c.lease.began), cmp.Or(next.Checked, c.lease.began)
 	// A node that cannot see Redis does not know that a team is unknown.
 	next.Local = alone && next.State != envelope.Missing
@@ -115,21 +116,22 @@ func (op *operation) stamp(c *change) {
 }
 
 // confirm restarts the earlier entry's clocks without a new revision.
-func (op *operation) confirm(ctx context.Context, c *change) error {
+func (op *operation) confirm(ctx context.Context, c *pendingWrite) error {
 	next, earlier := c.next, c.earlier
-	next.Revision, next.Written, next.Local, next.Purged = earlier.Revision, earlier.Written, earlier.Local, earlier.Purged
+	next.Revision, next.Written = earlier.Revision, earlier.Written
+	next.Local, next.Purged, next.Announced = earlier.Local, earlier.Purged, earlier.Announced
 	next.Final = earlier.Final || next.Version != earlier.Version
 	var write Write
 	if op.redis.beside(earlier) == rules.Same {
 		write.Checked, write.TTL, write.Renewable = time.UnixMicro(next.Checked), op.policy.Lifetime(&next.Record), op.renewable(&next.Record)
 	}
-	if err := op.checkLease(ctx, c.lease, write); err != nil {
+	if err := op.commitIgnoringOutage(ctx, c.lease, write); err != nil {
 		return err
 	}
 	if err := op.installOwn(ctx, next, c.held); err != nil {
 		return err
 	}
-	if op.store.redis == nil && next.State != envelope.Missing && op.store.memory.Peek(op.id) == nil {
+	if write.Checked.IsZero() && next.State != envelope.Missing && op.store.memory.Peek(op.id) == nil {
 		// Nothing else would remember, and each read would ask again.
 		_ = op.save(ctx, next, false)
 	}
@@ -138,16 +140,17 @@ func (op *operation) confirm(ctx context.Context, c *change) error {
 
 // share commits the new entry to Redis where it is to go there, and returns it as
 // it was stored. If Redis fails, it restamps a fetched one as local.
-func (op *operation) share(ctx context.Context, c *change, d rules.Difference) (Item, error) {
+func (op *operation) share(ctx context.Context, c *pendingWrite, d rules.Difference) (Item, error) {
 	op.archive(ctx, c)
 	switch storing := op.storing(c, d); {
 	case storing == rules.StoreLocally:
 		return Item{}, nil
 	case storing == rules.MissInMemory, storing == rules.MissIfAffordable && !op.affordsMiss():
-		return Item{}, op.checkLease(ctx, c.lease, Write{})
+		return Item{}, op.commitIgnoringOutage(ctx, c.lease, Write{})
 	}
+	c.next.Announced = rules.Announce(c.trigger, op.classifyNew(c.next), d, op.redis.beside(c.earlier)).Needed()
 	write := Write{Item: op.toItem(&c.next.Record)}
-	if op.store.fleet != nil && rules.Announce(c.trigger, op.classifyNew(c.next), d, op.redis.beside(c.earlier)).Needed() {
+	if op.store.fleet != nil && c.next.Announced {
 		write.Message = op.store.fleet.message(op.id)
 	}
 	if c.trigger == rules.Publish {
@@ -164,8 +167,8 @@ func (op *operation) share(ctx context.Context, c *change, d rules.Difference) (
 	return Item{}, nil
 }
 
-// checkLease is commit for a write that may fail, unless it has lost the lease.
-func (op *operation) checkLease(ctx context.Context, l *lease, write Write) error {
+// commitIgnoringOutage is commit for a write that may fail, unless it has lost the lease.
+func (op *operation) commitIgnoringOutage(ctx context.Context, l *lease, write Write) error {
 	if err := op.commit(ctx, l, write); errors.Is(err, ErrSuperseded) {
 		return err
 	}
@@ -196,17 +199,16 @@ func (op *operation) writeCopies(ctx context.Context, req request, item Item, ch
 	if req.trigger == rules.Publish {
 		tiers = configured(op.dedicated)
 	}
-	wrong := changed || req.trigger.Announced()
-	switch {
-	case len(tiers) == 0:
-	case req.trigger == rules.Read && !wrong && s.repairs.Try(later):
-	case req.trigger == rules.Read && wrong:
+	if len(tiers) == 0 {
+		return
+	}
+	queued := req.trigger == rules.Read && s.repairs.Try(later)
+	if !queued && putAll(ctx, op.tierKey, item, tiers...) == nil {
+		return
+	}
+	if changed || req.trigger.Announced() {
 		s.owe(later)
-		s.repairs.Try(later)
-	case putAll(ctx, op.tierKey, item, tiers...) == nil:
-	case wrong:
-		s.owe(later)
-	default:
+	} else if !queued {
 		s.repairs.Try(later)
 	}
 }

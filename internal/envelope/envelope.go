@@ -52,6 +52,7 @@ const (
 	flagLocal
 	flagPurged
 	flagFinal
+	flagAnnounced
 )
 
 var (
@@ -103,8 +104,9 @@ type Record struct {
 	Published bool
 	// Local records were made while Redis could not order them.
 	Local bool
-	// Purged means that the write of this revision recorded a purge.
-	Purged bool
+	// Purged and Announced mean that the write of this revision recorded a purge,
+	// and that it told the other nodes.
+	Purged, Announced bool
 	// Final records are not undone by the rollback of a version.
 	Final bool
 	// Version is the cache version under which the record was written.
@@ -143,7 +145,7 @@ func newEncoder() *zstd.Encoder {
 // Encode returns the stored form of r.
 func Encode(r *Record) []byte {
 	flags := flag(flagCompressed, len(r.Body) > compressAbove) | flag(flagPublished, r.Published) |
-		flag(flagLocal, r.Local) | flag(flagPurged, r.Purged) | flag(flagFinal, r.Final)
+		flag(flagLocal, r.Local) | flag(flagPurged, r.Purged) | flag(flagFinal, r.Final) | flag(flagAnnounced, r.Announced)
 	be := binary.BigEndian
 	b := make([]byte, 0, fixedSize+len(r.Validator)+min(len(r.Body), compressAbove+len(r.Body)/4))
 	b = append(b, magic...)
@@ -226,6 +228,7 @@ func Decode(b []byte, maxBody int64) (Record, error) {
 		Published: flags&flagPublished != 0,
 		Local:     flags&flagLocal != 0,
 		Purged:    flags&flagPurged != 0,
+		Announced: flags&flagAnnounced != 0,
 		Final:     flags&flagFinal != 0,
 		Version:   be.Uint64(b[34:]),
 		Written:   int64(be.Uint64(b[42:])),

@@ -12,7 +12,7 @@ import (
 func sample(size int) Record {
 	return Record{
 		Head:      Head{Revision: 1 << 50, Checked: 1 << 49, Schema: 3},
-		Published: true, Local: true, Purged: true, Final: true, Version: 7, Written: 8, Doubted: 9, Source: 10, Hash: 11,
+		Published: true, Local: true, Purged: true, Final: true, Announced: true, Version: 7, Written: 8, Doubted: 9, Source: 10, Hash: 11,
 		Validator: `"v"`, Body: bytes.Repeat([]byte("x"), size),
 	}
 }

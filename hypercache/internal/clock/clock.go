@@ -49,7 +49,9 @@ func (c *Clock) Uptime() time.Duration { return time.Since(c.start) }
 func (c *Clock) Now() int64 { return time.Now().UnixMicro() + c.offset.Load() }
 
 // At returns the fleet time at an uptime.
-func (c *Clock) At(uptime time.Duration) int64 { return c.Now() - (c.Uptime() - uptime).Microseconds() }
+func (c *Clock) At(uptime time.Duration) int64 {
+	return c.Now() - c.Uptime().Microseconds() + uptime.Microseconds()
+}
 
 // UptimeAt returns the uptime at a fleet time, within a century either way.
 func (c *Clock) UptimeAt(t int64) time.Duration {

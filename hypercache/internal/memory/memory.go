@@ -36,8 +36,6 @@ type Memory[K comparable, V any] struct {
 
 	// crowded is set once documents has been half full, and has its history.
 	crowded atomic.Bool
-	// dropped is set once a document has been removed or turned away.
-	dropped atomic.Bool
 	// replacing is shared by writers, and excludes them while documents is replaced.
 	replacing sync.RWMutex
 }
@@ -115,7 +113,6 @@ func (m *Memory[K, V]) Set(key K, value V, isDocument bool) {
 	}
 	other.Invalidate(key)
 	if uint64(m.options.Weigher(key, value)) > table.GetMaximum() {
-		m.dropped.Store(true)
 		table.Invalidate(key)
 		return
 	}
@@ -126,13 +123,9 @@ func (m *Memory[K, V]) Set(key K, value V, isDocument bool) {
 func (m *Memory[K, V]) Remove(key K) {
 	m.replacing.RLock()
 	defer m.replacing.RUnlock()
-	m.dropped.Store(true)
 	m.documents.Load().Invalidate(key)
 	m.misses.Invalidate(key)
 }
-
-// KeptAll reports whether it is certain that no document has ever left.
-func (m *Memory[K, V]) KeptAll() bool { return !m.crowded.Load() && !m.dropped.Load() }
 
 // Documents yields the documents, in any order.
 func (m *Memory[K, V]) Documents() iter.Seq2[K, V] { return m.documents.Load().All() }

@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// probeSlowdown spaces the probes of old work: by its age, over this.
-const probeSlowdown = 64
+// earlySlowdown spaces the early retries of old work: by its age, over this.
+const earlySlowdown = 64
 
 // A list is the work of one task. Its lock guards its items too.
 type list struct {
@@ -22,8 +22,8 @@ type list struct {
 	items   map[ID]*item
 	ready   []*item
 	working int
-	// prober is set while some item that has failed waits.
-	prober *time.Timer
+	// earlyTimer is set while some item that has failed waits.
+	earlyTimer *time.Timer
 }
 
 // An item waits for its timer, or is ready, or is being worked on.
@@ -33,8 +33,8 @@ type item struct {
 	busy  bool
 	// again is set if the work was asked for anew while busy.
 	again bool
-	// probing is set if this attempt came ahead of its backoff.
-	probing  bool
+	// early is set if this attempt came ahead of its backoff.
+	early    bool
 	owed     bool
 	failures int
 	tried    time.Time
@@ -43,7 +43,8 @@ type item struct {
 func (l *list) start(ctx context.Context) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.ctx = ctx; l.Drained {
+	l.ctx = ctx
+	if l.Drained {
 		l.ctx = context.WithoutCancel(ctx)
 	}
 	for range l.ready {
@@ -62,17 +63,19 @@ func (l *list) stop() {
 
 func (l *list) running() bool { return l.ctx != nil && !l.stopped }
 
-func (l *list) try(w Work) bool {
+func (l *list) try(w Work, limit int) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	full := len(l.ready) >= l.Backlog || len(l.items) >= MaxOwed/2
-	if !l.running() || full && l.items[w.ID] == nil {
-		return false
+	switch isNew := l.items[w.ID] == nil; {
+	case !l.running(), isNew && len(l.items) >= limit:
+		return ErrFull
+	case isNew && len(l.ready) >= l.Backlog:
+		return errBacklog
 	}
 	if it, added := l.merge(w); added || it.timer != nil {
 		l.makeReady(it)
 	}
-	return true
+	return nil
 }
 
 func (l *list) owe(w Work, note bool) bool {
@@ -82,7 +85,8 @@ func (l *list) owe(w Work, note bool) bool {
 		return false
 	}
 	it, added := l.merge(w)
-	if it.owed = true; note && l.Noted {
+	it.owed = true
+	if note && l.Noted {
 		l.queue.notes.Write(it.Work)
 	}
 	if added {
@@ -144,7 +148,8 @@ func (l *list) work() {
 	defer l.mu.Unlock()
 	for len(l.ready) > 0 && l.ctx.Err() == nil {
 		it := l.ready[0]
-		if l.ready = l.ready[1:]; l.stopped && it.failures > 0 {
+		l.ready = l.ready[1:]
+		if l.stopped && it.failures > 0 {
 			continue
 		}
 		it.busy, it.tried = true, time.Now()
@@ -158,8 +163,8 @@ func (l *list) work() {
 }
 
 func (l *list) finish(it *item, err error) {
-	again, probing := it.again, it.probing
-	it.busy, it.again, it.probing = false, false, false
+	again, early := it.again, it.early
+	it.busy, it.again, it.early = false, false, false
 	switch {
 	case err == nil && again:
 		it.failures = 0
@@ -172,9 +177,9 @@ func (l *list) finish(it *item, err error) {
 	default:
 		it.failures++
 		l.wait(it)
-		l.probeLater()
+		l.scheduleEarlyRetry()
 	}
-	if err == nil && probing {
+	if err == nil && early {
 		l.retryFailed()
 	}
 }
@@ -194,31 +199,34 @@ func (l *list) retryFailed() {
 	}
 }
 
-func (l *list) probeLater() {
-	if l.prober == nil && l.running() {
-		l.prober = time.AfterFunc(l.Probe, l.probe)
+func (l *list) scheduleEarlyRetry() {
+	if l.earlyTimer == nil && l.running() {
+		l.earlyTimer = time.AfterFunc(l.EarlyRetry, l.retryEarly)
 	}
 }
 
-// probe tries the one item whose turn came first. So an outage costs one call in
-// each Probe however many keys wait, and its end is still noticed soon.
-func (l *list) probe() {
+// retryEarly tries the one item whose turn came first. So an outage costs one call in
+// each EarlyRetry however many keys wait, and its end is still noticed soon.
+func (l *list) retryEarly() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.prober = nil
+	l.earlyTimer = nil
 	var first *item
 	for _, it := range l.items {
-		if it.timer != nil && it.failures > 0 && (first == nil || it.nextProbe().Before(first.nextProbe())) {
+		if it.timer != nil && it.failures > 0 && (first == nil || it.nextEarlyRetry().Before(first.nextEarlyRetry())) {
 			first = it
 		}
 	}
 	if first == nil {
 		return
 	}
-	if l.probeLater(); !first.nextProbe().After(time.Now()) {
-		first.probing = true
+	l.scheduleEarlyRetry()
+	if !first.nextEarlyRetry().After(time.Now()) {
+		first.early = true
 		l.makeReady(first)
 	}
 }
 
-func (it *item) nextProbe() time.Time { return it.tried.Add(it.tried.Sub(it.Since) / probeSlowdown) }
+func (it *item) nextEarlyRetry() time.Time {
+	return it.tried.Add(it.tried.Sub(it.Since) / earlySlowdown)
+}

@@ -8,6 +8,7 @@ package repair
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -16,14 +17,22 @@ import (
 )
 
 const (
-	// MaxOwed bounds the keys of each task. Optional work may take half.
-	MaxOwed = 20_000
+	// MaxOwed bounds the keys of each task. Optional work leaves room for owed work,
+	// and a scan for both.
+	MaxOwed  = 20_000
+	maxTried = MaxOwed * 3 / 4
+	maxFed   = MaxOwed / 2
 	// Work expires once it is that old and this process has tried that often.
 	expireAfter = 24 * time.Hour
 	minAttempts = 10
 	// feedPause is the wait for room in a queue that is full.
 	feedPause = 50 * time.Millisecond
 )
+
+// ErrFull means that too much of a task has failed, or that the queue is not running.
+var ErrFull = errors.New("no room for more work")
+
+var errBacklog = errors.New("too much work waits for a worker")
 
 var retries = backoff.Policy{First: 500 * time.Millisecond, Max: 5 * time.Minute}
 
@@ -55,9 +64,9 @@ type Handler struct {
 	Workers int
 	// Backlog bounds the optional work that waits for a worker.
 	Backlog int
-	// Probe is how often one key is tried ahead of its backoff, to find out
+	// EarlyRetry is how often one key is tried ahead of its backoff, to find out
 	// whether an outage is over.
-	Probe time.Duration
+	EarlyRetry time.Duration
 	// Noted tasks are written down when they are owed, and outlive the process.
 	Noted bool
 	// Drained tasks are still done after Stop, unless they have failed before.
@@ -104,18 +113,21 @@ func (q *Queue) Stop() {
 	q.workers.Wait()
 }
 
-// Try starts optional work at once. It never blocks, and reports false if there
-// is no room or the queue is not running.
-func (q *Queue) Try(w Work) bool { return q.lists[w.Task].try(w) }
+// Try starts optional work at once. It reports false if there is no room or the
+// queue is not running.
+func (q *Queue) Try(w Work) bool { return q.lists[w.Task].try(w, maxTried) == nil }
 
-// Feed is Try, but waits for room.
+// Feed is Try for a scan. It waits for the workers to make room, but not for work
+// that has failed to go: then it returns [ErrFull].
 func (q *Queue) Feed(ctx context.Context, w Work) error {
-	for !q.Try(w) {
+	for {
+		if err := q.lists[w.Task].try(w, maxFed); !errors.Is(err, errBacklog) {
+			return err
+		}
 		if !backoff.Sleep(ctx, feedPause) {
 			return ctx.Err()
 		}
 	}
-	return nil
 }
 
 // Owe takes work that must be done, and starts it after the first backoff. It

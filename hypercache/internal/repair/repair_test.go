@@ -26,7 +26,7 @@ type harness struct {
 
 func start(t *testing.T, h Handler, do func(Work) error) *harness {
 	q := &harness{do: do, noted: map[ID]Work{}}
-	h.Workers, h.Backlog, h.Probe, h.Noted = 1, 2, 4*time.Second, true
+	h.Workers, h.Backlog, h.EarlyRetry, h.Noted = 1, 2, 4*time.Second, true
 	h.Do = func(_ context.Context, w Work) error {
 		q.mu.Lock()
 		q.calls = append(q.calls, w)
@@ -174,6 +174,19 @@ func TestEverythingIsBounded(t *testing.T) {
 		}
 		if q.Owe(work(-1)) || !q.Owe(Work{ID: ID{Task: "task"}}) {
 			t.Error("want room only for the work that stands for all")
+		}
+	})
+}
+
+func TestWorkThatFailsHoldsUpNeitherAScanNorNewWork(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q, fed := start(t, Handler{}, fail), 0
+		for q.Feed(t.Context(), work(fed)) == nil {
+			fed++
+			synctest.Wait()
+		}
+		if fed != maxFed || !q.Try(work(-1)) {
+			t.Errorf("fed %d, or no room was left", fed)
 		}
 	})
 }

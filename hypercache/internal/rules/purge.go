@@ -45,10 +45,10 @@ func PurgeOnWrite(t Trigger, d Difference) Purging {
 	return NoPurgeSameContent
 }
 
-// PurgeOnAdopt decides for a node that replaces held, which it may have served
-// until servedUntil, by another node's record. Each node answers for what it
-// has given the CDN, unless it knows that the writer's purge covers that.
-func PurgeOnAdopt(found, held *Record, servedUntil int64) Purging {
+// PurgeOnAdopt decides for a node that now replaces held by another node's record.
+// Each node answers for what it may have given the CDN, unless it knows that the
+// writer's purge covers that.
+func PurgeOnAdopt(found, held *Record, now int64) Purging {
 	switch {
 	case held == nil, held.State != envelope.Document:
 		return NoPurgeOfAbsence
@@ -56,7 +56,7 @@ func PurgeOnAdopt(found, held *Record, servedUntil int64) Purging {
 		return NoPurgeSameContent
 	case !found.Purged:
 		return PurgeWriterDidNot
-	case servedUntil-found.Written > onTime.Microseconds():
+	case now-found.Written > onTime.Microseconds():
 		return PurgeServedLate
 	}
 	return NoPurgeWriterDid

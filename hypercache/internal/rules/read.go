@@ -52,8 +52,8 @@ func (f Fetching) Needed() bool { return f >= FetchDue }
 // An Attempt is a trigger with what it has learnt while it waited for the lease.
 type Attempt struct {
 	Trigger Trigger
-	// Overrules is set if the request is later than the publish that is held.
-	Overrules bool
+	// MayOverrule is set if the request is later than the publish that is held.
+	MayOverrule bool
 	// Overtaken is set if the held copy was fetched after the request began.
 	Overtaken bool
 	// Confirming is set to ask once more about a weak 404.
@@ -63,7 +63,7 @@ type Attempt struct {
 // Fetch decides whether to ask the source.
 func Fetch(a Attempt, f Freshness) Fetching {
 	switch {
-	case f == Standing && !a.Overrules:
+	case f == Standing && !a.MayOverrule:
 		return SkipPublishStands
 	case f == Standing, a.Confirming:
 		return FetchOnRequest

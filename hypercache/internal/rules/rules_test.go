@@ -239,54 +239,59 @@ func TestConclude(t *testing.T) {
 
 func TestDiffer(t *testing.T) {
 	checkTable(t, `
-		trigger     next     earlier            elsewhere  difference
-		*           *        *                  other      Changed
-		*           *        other              !other     Changed
-		*           v1       missing,removed    !other     Changed
-		*           removed  v1,restamped,aged  !other     Changed
-		announced   v1       none,cleared       !other     Changed
-		!announced  v1       none,cleared       !other     Unknown
-		*           removed  none,cleared       !other     Unknown
-		announced   removed  missing            !other     Unknown
-		!announced  removed  missing            !other     Restamped
-		*           v1       restamped,aged     !other     Restamped
-		*           v1       v1                 !other     Identical
-		*           removed  removed            !other     Identical
-	`, differences, []string{triggers, "v1 removed", "none cleared missing removed v1 restamped aged other", "none cleared other"}, func(in []uint8) Difference {
+		trigger     next     earlier                           elsewhere  difference
+		*           *        *                                 other      Changed
+		*           *        other                             !other     Changed
+		*           v1       missing,removed                   !other     Changed
+		*           removed  v1,restamped,aged,quiet,undoable  !other     Changed
+		announced   v1       none,cleared                      !other     Changed
+		!announced  v1       none,cleared                      !other     Unknown
+		*           removed  none,cleared                      !other     Unknown
+		announced   removed  missing                           !other     Unknown
+		!announced  removed  missing                           !other     Restamped
+		*           v1       restamped,aged                    !other     Restamped
+		*           v1       v1                                !other     Identical
+		*           removed  removed                           !other     Identical
+		announced   v1       quiet,undoable                    !other     Restamped
+		!announced  v1       quiet,undoable                    !other     Identical
+	`, differences, []string{triggers, "v1 removed", "none cleared missing removed v1 restamped aged other quiet undoable", "none cleared other"}, func(in []uint8) Difference {
 		next := []*Record{{Hash: 1}, {State: envelope.Removed}}[in[1]]
 		earlier := []*Record{
 			nil, {State: envelope.Cleared}, {State: envelope.Missing}, {State: envelope.Removed},
-			{Hash: 1}, {Hash: 1, Validator: "other"}, {Hash: 1, Written: -3600 * second}, {Hash: 2},
+			{Hash: 1}, {Hash: 1, Validator: "other"}, {Hash: 1, Written: -3600 * second}, {Hash: 2}, {Hash: 1}, {Hash: 1},
 		}[in[2]]
+		if earlier != nil {
+			earlier.Announced, earlier.Final = in[2] != 8, in[2] != 9
+		}
 		return policy.Differ(Trigger(in[0]), next, earlier, []*Record{nil, {State: envelope.Cleared}, {Hash: 2}}[in[3]])
 	})
 }
 
 func TestStore(t *testing.T) {
 	checkTable(t, `
-		trigger            next      difference           redis                s3        storing
-		announced          !Missing  *                    unwritable           *         StoreLocally
-		announced          !Missing  *                    !unwritable          *         StoreEverywhere
-		announced          Missing   *                    NoTier,unwritable    *         MissInMemory
-		announced          Missing   *                    !NoTier,unwritable   Failed    MissInMemory
-		announced          Missing   *                    !NoTier,unwritable   !Failed   MissInRedis
-		!announced         *         Identical,Restamped  unwritable           *         Confirm
-		!announced         !Missing  Unknown,Changed      unwritable           *         StoreLocally
-		!announced         Missing   Unknown,Changed      unwritable           *         MissInMemory
-		!announced         !Missing  !Identical           !unwritable          *         StoreEverywhere
-		!announced         Missing   !Identical           NoTier               *         MissInMemory
-		!announced         Missing   !Identical           !NoTier,unwritable   Failed    MissInMemory
-		!announced         Missing   !Identical           !NoTier,unwritable   !Failed   MissIfAffordable
-		Repair             !Missing  Identical            !unwritable          *         StoreEverywhere
-		Repair             Missing   Identical            NoTier               *         MissInMemory
-		Repair             Missing   Identical            !NoTier,unwritable   Failed    MissInMemory
-		Repair             Missing   Identical            !NoTier,unwritable   !Failed   MissIfAffordable
-		!announced,Repair  !Missing  Identical            differs              *         StoreEverywhere
-		!announced,Repair  !Missing  Identical            !differs,unwritable  differs   StoreEverywhere
-		!announced,Repair  !Missing  Identical            !differs,unwritable  !differs  Confirm
-		!announced,Repair  Missing   Identical            differs              Failed    MissInMemory
-		!announced,Repair  Missing   Identical            differs              !Failed   MissIfAffordable
-		!announced,Repair  Missing   Identical            !differs,unwritable  *         Confirm
+		trigger                next      difference           redis                s3        storing
+		announced              !Missing  *                    unwritable           *         StoreLocally
+		announced              Missing   *                    unwritable           *         MissInMemory
+		!announced             *         Identical,Restamped  unwritable           *         Confirm
+		!announced             !Missing  Unknown,Changed      unwritable           *         StoreLocally
+		!announced             Missing   Unknown,Changed      unwritable           *         MissInMemory
+		rewrites               !Missing  *                    !unwritable          *         StoreEverywhere
+		!rewrites              !Missing  !Identical           !unwritable          *         StoreEverywhere
+		!rewrites              !Missing  Identical            differs              *         StoreEverywhere
+		!rewrites              !Missing  Identical            !differs,unwritable  differs   StoreEverywhere
+		!rewrites              !Missing  Identical            !differs,unwritable  !differs  Confirm
+		!rewrites              Missing   Identical            !differs,unwritable  *         Confirm
+		rewrites               Missing   *                    NoTier               *         MissInMemory
+		!rewrites              Missing   !Identical           NoTier               *         MissInMemory
+		rewrites               Missing   *                    !NoTier,unwritable   Failed    MissInMemory
+		!rewrites              Missing   !Identical           !NoTier,unwritable   Failed    MissInMemory
+		!rewrites              Missing   Identical            differs              Failed    MissInMemory
+		Refresh,Retry,Publish  Missing   *                    !NoTier,unwritable   !Failed   MissInRedis
+		Repair                 Missing   *                    !NoTier,unwritable   !Failed   MissIfAffordable
+		Notice                 Missing   !Identical           !NoTier,unwritable   !Failed   MissInRedis
+		Notice                 Missing   Identical            differs              !Failed   MissInRedis
+		!announced,Repair      Missing   !Identical           !NoTier,unwritable   !Failed   MissIfAffordable
+		!announced,Repair      Missing   Identical            differs              !Failed   MissIfAffordable
 	`, "Confirm StoreEverywhere StoreLocally MissInRedis MissIfAffordable MissInMemory",
 		[]string{triggers, copies, differences, holdings, holdings}, func(in []uint8) Storing {
 			return Store(Trigger(in[0]), Copy(in[1]), Difference(in[2]), Holding(in[3]), Holding(in[4]))
@@ -321,12 +326,12 @@ func TestPurgeOnWrite(t *testing.T) {
 
 func TestPurgeOnAdopt(t *testing.T) {
 	checkTable(t, `
-		held  found  writerPurged  servedUntil  purging
-		!v1   *      *             *            NoPurgeOfAbsence
-		v1    v1     *             *            NoPurgeSameContent
-		v1    !v1    no            *            PurgeWriterDidNot
-		v1    !v1    yes           late         PurgeServedLate
-		v1    !v1    yes           !late        NoPurgeWriterDid
+		held  found  writerPurged  replacedAt  purging
+		!v1   *      *             *           NoPurgeOfAbsence
+		v1    v1     *             *           NoPurgeSameContent
+		v1    !v1    no            *           PurgeWriterDidNot
+		v1    !v1    yes           late        PurgeServedLate
+		v1    !v1    yes           !late       NoPurgeWriterDid
 	`, "NoPurgeSameContent - NoPurgeOfAbsence NoPurgeWriterDid - - PurgeWriterDidNot PurgeServedLate",
 		[]string{"none missing removed v1", "v1 v2 removed", noYes, "before onTime late"}, func(in []uint8) Purging {
 			held := []*Record{nil, {State: envelope.Missing}, {State: envelope.Removed}, {Hash: 1}}[in[0]]

@@ -23,6 +23,7 @@ var groups = map[string]string{
 	"doc":        "Fetched,Published",
 	"tombstone":  "Cleared,Removed",
 	"announced":  "Notice,Refresh,Retry,Publish",
+	"rewrites":   "Repair,Refresh,Retry,Publish",
 	"unwritable": "Failed,NewerRelease",
 	"differs":    "Empty,Behind,Conflicting",
 	"has":        "Behind,Same",

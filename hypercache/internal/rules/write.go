@@ -36,6 +36,9 @@ func (p Policy) Differ(t Trigger, next, earlier *Record, others ...*Record) Diff
 		return Unknown
 	case stampOf(earlier) != stampOf(next), next.Written-earlier.Written >= p.TTL.Microseconds()/renewals:
 		return Restamped
+	case t.Announced() && (!earlier.Announced || !earlier.Final):
+		// Other nodes may hold something else, or a rollback could undo it.
+		return Restamped
 	}
 	return Identical
 }
@@ -88,15 +91,15 @@ func Store(t Trigger, next Copy, d Difference, redis, s3 Holding) Storing {
 	return MissIfAffordable
 }
 
-// confirms reports whether a new revision would tell no tier anything. An
-// announcement always gets one, for the nodes that hold something else.
+// confirms reports whether a new revision would tell no tier anything. Every node
+// hears a source's notice, and only the first has to write.
 func confirms(t Trigger, next Copy, d Difference, redis, s3 Holding) bool {
 	switch {
-	case t.Announced(), d == Changed, d == Unknown:
+	case d == Changed, d == Unknown:
 		return false
 	case redis.Unwritable():
-		return true
-	case t == Repair, d == Restamped, redis.differs():
+		return !t.Announced()
+	case t == Repair, t.Announced() && t != Notice, d == Restamped, redis.differs():
 		return false
 	}
 	return next == Missing || !s3.differs()
