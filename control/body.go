@@ -11,10 +11,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/andybalholm/brotli"
 	"github.com/dustin/go-humanize"
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
+	brrr "github.com/molecule-man/go-brrr"
 )
 
 const (
@@ -73,7 +73,7 @@ func unpack(encoding string, packed []byte, limit int64) (_ []byte, err error) {
 	case "deflate":
 		from, err = zlib.NewReader(from)
 	case "br":
-		from = brotli.NewReader(from)
+		from = brrr.NewReader(from)
 	case "zstd":
 		var decoder *zstd.Decoder
 		if decoder, err = zstd.NewReader(from, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(zstdWindow)); err == nil {

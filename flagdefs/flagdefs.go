@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"errors"
 	"time"
+	"unsafe"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/reply"
@@ -79,9 +80,13 @@ func Register(store *hypercache.Store, opts Options) (*Handler, error) {
 			Timing:    timing,
 			Source:    source,
 			Normalize: func(_ string, body []byte) ([]byte, error) { return normalize(name, body, maxDocument) },
-			Decode:    func(_ string, body []byte) (*reply.Body, error) { return reply.NewBody(reply.JSON, body), nil },
-			Finish:    (*reply.Body).Finish,
-			Size:      (*reply.Body).Size,
+			Packing:   reply.Whole,
+			Decode: func(_ string, packed []byte) (*reply.Body, error) {
+				body := new(reply.Body)
+				return body, body.Open(reply.JSON, packed)
+			},
+			Size:      func(b *reply.Body) int { return int(unsafe.Sizeof(*b)) + b.Size() },
+			Shrink:    func(b *reply.Body) { b.Shrink() },
 			Private:   true,
 			Dedicated: true,
 			Vouched:   true,

@@ -46,6 +46,9 @@ var (
 type answer struct {
 	body *reply.Body
 	info hypercache.Info
+	// from and key say where body is kept.
+	from *hypercache.Collection
+	key  string
 	// epoch, unless it is zero, changes the ETag. See [verdict].
 	epoch int64
 }
@@ -83,6 +86,7 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	}
 	header["Cache-Control"] = private
 	reply.SetCacheStatus(header, a.info)
+	defer a.from.Reweigh(a.key, a.info)
 	if a.epoch == 0 {
 		return a.body.Serve(w, r, h.compressor)
 	}
@@ -110,16 +114,18 @@ func (h *Handler) answer(r *http.Request, path string) (answer, *reply.Problem) 
 	if problem != nil {
 		return answer{}, problem
 	}
-	body, info, err := h.documents[document].GetWithSource(r.Context(), team.ID)
+	documents := h.documents[document]
+	body, info, err := documents.GetWithSource(r.Context(), team.ID)
 	if document == WithoutCohorts && err != nil {
 		// Every SDK can read the other, so a source need not have both. That it
 		// has not is forgotten in a restart, and then it may be down.
-		body, info, err = h.documents[WithCohorts].GetWithSource(r.Context(), team.ID)
+		documents = h.documents[WithCohorts]
+		body, info, err = documents.GetWithSource(r.Context(), team.ID)
 	}
 	if err != nil {
 		return answer{}, reply.ProblemOf(err)
 	}
-	return answer{body: body, info: info}, nil
+	return answer{body: body, info: info, from: documents.Collection, key: team.ID}, nil
 }
 
 // teamOf checks a caller against the team's own document.

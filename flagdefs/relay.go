@@ -62,7 +62,7 @@ func (r *relay) answer(ctx context.Context, caller posthog.Caller, documents *hy
 		}
 		return answer{}, problem
 	}
-	return answer{body: body, info: info, epoch: epoch}, nil
+	return answer{body: body, info: info, from: documents.Collection, key: key, epoch: epoch}, nil
 }
 
 // teamOf returns PostHog's own entry for the caller's team, or nil. Without one

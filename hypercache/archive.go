@@ -40,9 +40,10 @@ func (op *operation) archive(ctx context.Context, c *pendingWrite) {
 	case rules.ArchiveEarlier:
 		old := c.earlier.Record
 		old.Local, next.Final = false, false
-		item := op.toItem(&old)
-		item.Renewable = false
-		_ = putAll(ctx, key, item, op.store.archives()...)
+		if item, err := op.toItem(&old); err == nil {
+			item.Renewable = false
+			_ = putAll(ctx, key, item, op.store.archives()...)
+		}
 	case rules.FinalNotTheBumps:
 		// A node that does not know the Final flag goes by the archive alone.
 		if underBump && c.facts.Copy.IsDocument() {
@@ -64,7 +65,7 @@ func (op *operation) fromArchive(ctx context.Context, c *pendingWrite) *entry {
 			continue
 		}
 		if old, err := op.fromStored(value); err == nil && old.State == envelope.Document {
-			e := &entry{Record: envelope.Record{Body: old.Body, Hash: old.Hash, Validator: old.Validator}}
+			e := &entry{Record: envelope.Record{Body: old.Body, Packed: old.Packed, Hash: old.Hash, Validator: old.Validator}}
 			if e.reuse(c.earlier); op.decode(op.id.key, e) == nil {
 				return e
 			}

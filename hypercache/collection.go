@@ -27,6 +27,8 @@ type Collection struct {
 	policy    rules.Policy
 
 	pathBefore, pathAfter string
+	// packingID is zero if the kind has no packing.
+	packingID uint64
 	// dedicated is the Redis that is read first, or nil.
 	dedicated *tier
 	// ownBudget is set for unbounded kinds.
@@ -66,6 +68,9 @@ func register[T any](s *Store, kind Kind[T]) (*Cache[T], error) {
 			TTL: kind.TTL, MissTTL: kind.MissTTL, Revalidate: kind.Revalidate, HasSource: kind.Source != nil, GrantsAccess: kind.GrantsAccess,
 		},
 	}
+	if kind.Packing != nil {
+		c.packingID = hashOf(fmt.Append(nil, kind.Packing.ID, " ", c.schema())) | 1
+	}
 	if kind.Dedicated {
 		c.dedicated = s.dedicated
 	}
@@ -87,7 +92,7 @@ func register[T any](s *Store, kind Kind[T]) (*Cache[T], error) {
 // erased returns k with a Decode and a Finish that are never nil and never panic.
 func (k Kind[T]) erased() Kind[any] {
 	erased := Kind[any]{
-		Name: k.Name, Timing: k.Timing, Normalize: k.Normalize, Migrations: k.Migrations, ValidKey: k.ValidKey, Source: k.Source,
+		Name: k.Name, Timing: k.Timing, Packing: k.Packing, Normalize: k.Normalize, Migrations: k.Migrations, ValidKey: k.ValidKey, Source: k.Source,
 		Affects: k.Affects, GrantsAccess: k.GrantsAccess, Private: k.Private, LocalMisses: k.LocalMisses, Vouched: k.Vouched, Unbounded: k.Unbounded,
 	}
 	erased.Decode = func(key string, body []byte) (_ any, err error) {
@@ -99,11 +104,9 @@ func (k Kind[T]) erased() Kind[any] {
 		err = json.Unmarshal(body, &value)
 		return value, err
 	}
-	erased.Finish = func(value any) {
-		defer recoverInto(new(error)) // the value can be read as it is
-		if value, ok := value.(T); ok && k.Finish != nil {
-			k.Finish(value)
-		}
+	erased.Finish = erase(k.Finish)
+	if k.Shrink != nil {
+		erased.Shrink = erase(k.Shrink)
 	}
 	if k.Size != nil {
 		erased.Size = func(value any) int {
@@ -112,6 +115,15 @@ func (k Kind[T]) erased() Kind[any] {
 		}
 	}
 	return erased
+}
+
+func erase[T any](step func(T)) func(any) {
+	return func(value any) {
+		if value, ok := value.(T); ok && step != nil {
+			defer recoverInto(new(error)) // the value can be read as it is
+			step(value)
+		}
+	}
 }
 
 // Name returns the kind's name.

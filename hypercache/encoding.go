@@ -31,7 +31,7 @@ func (c *Collection) fromBody(key string, body []byte) (r envelope.Record, err e
 // fromStored reads a stored value and brings its body up to the current schema.
 func (c *Collection) fromStored(value []byte) (r envelope.Record, err error) {
 	defer recoverInto(&err)
-	r, err = envelope.Decode(value, c.store.opts.MaxDocument)
+	r, err = envelope.DecodePacked(value, c.store.opts.MaxDocument, c.packingID)
 	if r.Schema > c.schema() {
 		return r, envelope.ErrNewer
 	}
@@ -50,30 +50,78 @@ func (c *Collection) fromStored(value []byte) (r envelope.Record, err error) {
 	return r, nil
 }
 
-// toItem returns r as tiers take it.
-func (c *Collection) toItem(r *envelope.Record) Item {
-	item := Item{Value: envelope.Encode(r), Renewable: c.renewable(r)}
-	if expiry := c.policy.Expiry(r); expiry != rules.Never {
-		item.TTL = max(time.Millisecond, time.Duration(expiry-c.store.clock.Now())*time.Microsecond)
+// toStored returns r as tiers keep it. A release that knows no packed forms takes
+// a value over MaxDocument for an attack, so a large one goes without.
+func (c *Collection) toStored(r *envelope.Record) ([]byte, error) {
+	whole, err := c.withBody(r)
+	if err != nil {
+		return nil, err
 	}
-	return item
+	if value := envelope.EncodePacked(&whole, c.packingID); int64(len(value)) <= c.store.opts.MaxDocument || r.Packed == nil {
+		return value, nil
+	}
+	return envelope.Encode(&whole), nil
+}
+
+// withBody returns r with its body, where only the packed form was kept.
+func (c *Collection) withBody(r *envelope.Record) (whole envelope.Record, err error) {
+	defer recoverInto(&err)
+	if whole = *r; r.Body == nil && r.Packed != nil {
+		if whole.Body, err = c.kind.Packing.Unpack(r.Packed); err == nil && hashOf(whole.Body) != r.Hash {
+			err = errors.New("the packed form does not unpack to the document")
+		}
+	}
+	return whole, err
+}
+
+// toItem returns r as tiers take it. It encodes a record once for all of them,
+// and not at all if one of them has just given it.
+func (op *operation) toItem(r *envelope.Record) (_ Item, err error) {
+	if head, _ := envelope.ReadHead(op.encoded); head != r.Head || r.Local {
+		if op.encoded, err = op.toStored(r); err != nil {
+			return Item{}, err
+		}
+	}
+	item := Item{Value: op.encoded, Renewable: op.renewable(r)}
+	if expiry := op.policy.Expiry(r); expiry != rules.Never {
+		item.TTL = max(time.Millisecond, time.Duration(expiry-op.store.clock.Now())*time.Microsecond)
+	}
+	return item, nil
 }
 
 func (c *Collection) renewable(r *envelope.Record) bool {
 	return r.State == envelope.Document && c.Renewable()
 }
 
-// decode makes e's value from its body, unless that is done.
+// pack gives e its packed form, if the kind has one and that is not done.
+func (c *Collection) pack(key string, e *entry) (err error) {
+	defer func() { err = asInvalid(err) }()
+	defer recoverInto(&err)
+	if c.kind.Packing != nil && e.Packed == nil && e.isDocument() {
+		e.Packed, err = c.kind.Packing.Pack(key, e.Body)
+	}
+	return err
+}
+
+// decode makes e's value, unless that is done.
 func (c *Collection) decode(key string, e *entry) (err error) {
-	if e.decoded || e.State != envelope.Document {
+	if e.decoded || !e.isDocument() {
 		return nil
+	}
+	if err := c.pack(key, e); err != nil {
+		return err
 	}
 	defer func() { e.decoded, err = err == nil, asInvalid(err) }()
 	defer recoverInto(&err)
-	e.size = 2 * len(e.Body)
-	if e.value, err = c.kind.Decode(key, e.Body); err == nil && c.kind.Size != nil {
-		e.size = c.kind.Size(e.value)
+	from := e.Body
+	if c.kind.Packing != nil {
+		from = e.Packed
 	}
+	size := 2 * len(from)
+	if e.value, err = c.kind.Decode(key, from); err == nil && c.kind.Size != nil {
+		size = c.kind.Size(e.value)
+	}
+	e.size.Store(int64(size))
 	return err
 }
 

@@ -35,7 +35,7 @@ type entry struct {
 
 	// value and size are set if decoded, as every document in memory is.
 	value   any
-	size    int
+	size    atomic.Int64
 	decoded bool
 	origin  rules.Origin
 
@@ -43,7 +43,7 @@ type entry struct {
 }
 
 func weigh(id docID, e *entry) int64 {
-	return entryOverhead + int64(len(id.key)+len(e.Validator)+cap(e.Body)+e.size)
+	return entryOverhead + int64(len(id.key)+len(e.Validator)+cap(e.Body)+cap(e.Packed)) + e.size.Load()
 }
 
 func (e *entry) record() *envelope.Record {
@@ -83,8 +83,17 @@ func (e *entry) needsSaving() bool { return e != nil && e.State != envelope.Miss
 
 // reuse takes over the work already done for other, if it has the same body.
 func (e *entry) reuse(other *entry) {
-	if other.isDocument() && other.decoded && rules.SameContent(&e.Record, &other.Record) {
-		e.Body, e.value, e.size, e.decoded = other.Body, other.value, other.size, true
+	if !other.isDocument() || e.decoded && !other.decoded || !rules.SameContent(&e.Record, &other.Record) {
+		return
+	}
+	if other.Packed != nil {
+		e.Packed = other.Packed
+	} else if e.Packed == nil {
+		e.Body = other.Body
+	}
+	if other.decoded {
+		e.value, e.decoded = other.value, true
+		e.size.Store(other.size.Load())
 	}
 }
 

@@ -38,7 +38,7 @@ func (c *Collection) fetch(ctx context.Context, key string, earlier *entry, r re
 		return err
 	})
 	if errors.Is(err, ErrNotModified) {
-		return envelope.Record{Body: earlier.Body, Hash: earlier.Hash, Validator: req.Validator}, nil
+		return envelope.Record{Body: earlier.Body, Packed: earlier.Packed, Hash: earlier.Hash, Validator: req.Validator}, nil
 	}
 	if err != nil {
 		return envelope.Record{}, err

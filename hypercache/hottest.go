@@ -2,13 +2,9 @@ package hypercache
 
 import (
 	"cmp"
-	"context"
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
-	"time"
-
-	"github.com/configshield/configshield/internal/lib/backoff"
 )
 
 const (
@@ -16,8 +12,6 @@ const (
 	// the readers of a hot document do not contend for its counter.
 	exactReads = 256
 	readSample = 64
-	// coolEvery is the half-life of a read.
-	coolEvery = 10 * time.Minute
 )
 
 // popularity estimates a document's recent reads. Otter's own estimate will not
@@ -32,13 +26,7 @@ func (p *popularity) count() {
 	}
 }
 
-func (s *Store) coolReads(ctx context.Context) {
-	for backoff.Sleep(ctx, coolEvery) {
-		for _, e := range s.memory.Documents() {
-			e.reads.Store(e.reads.Load() / 2)
-		}
-	}
-}
+func (p *popularity) halve() { p.Store(p.Load() / 2) }
 
 // Hottest returns up to n of the documents in memory, the most read of late
 // first. Batches do not count as reads.

@@ -38,7 +38,7 @@ func (s *Store) liveSuccessor() *Store {
 // inherit takes over another store's entry, without I/O.
 func (s *Store) inherit(from docID, old *entry) {
 	c := s.collection(from.c.Name())
-	if c == nil || c.valueType != from.c.valueType || c.schema() != old.Schema {
+	if c == nil || c.valueType != from.c.valueType || c.schema() != old.Schema || c.packingID != from.c.packingID {
 		return
 	}
 	op := c.beginInMemory(from.key, resident)

@@ -3,6 +3,7 @@ package hypercache
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/configshield/configshield/hypercache/internal/rules"
@@ -63,9 +64,13 @@ func (c *Collection) Inspect(ctx context.Context, key string) ([]Copy, error) {
 }
 
 func (c *Collection) describe(tier string, r *envelope.Record) Copy {
+	whole, err := c.withBody(r)
+	if err != nil {
+		return Copy{Tier: tier, State: "error", Err: fmt.Errorf("%w: %w", envelope.ErrCorrupt, err)}
+	}
 	now := c.store.clock.Now()
 	cp := Copy{
-		Tier: tier, State: r.State.String(), ETag: etagOf(r), Size: len(r.Body), Revision: r.Revision, Version: r.Version,
+		Tier: tier, State: r.State.String(), ETag: etagOf(r), Size: len(whole.Body), Revision: r.Revision, Version: r.Version,
 		Age:          time.Duration(max(0, now-r.Checked)) * time.Microsecond,
 		SinceWritten: time.Duration(max(0, now-r.Written)) * time.Microsecond,
 		Published:    r.Published, Standing: c.policy.Stands(r, now), Doubted: r.Doubted != 0,

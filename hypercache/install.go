@@ -101,6 +101,9 @@ func (op *operation) install(ctx context.Context, e *entry, own bool) error {
 		op.saveOrDelete(ctx, e, own && isOnlyCopy(e, held))
 	}
 
+	if e.Packed != nil {
+		e.Body = nil
+	}
 	op.state.latest = e
 	if inMemory {
 		op.schedule(op.id.key, e)
@@ -156,9 +159,12 @@ func (op *operation) save(ctx context.Context, e *entry, durable bool) error {
 	if op.store.disk == nil {
 		return nil
 	}
-	item := op.toItem(&e.Record)
+	item, err := op.toItem(&e.Record)
+	if err != nil {
+		return err
+	}
 	item.Durable = durable || !e.isDocument()
-	err := op.store.disk.put(context.WithoutCancel(ctx), op.tierKey, item)
+	err = op.store.disk.put(context.WithoutCancel(ctx), op.tierKey, item)
 	if err == nil || errors.Is(err, ErrSuperseded) {
 		e.saved.Store(true)
 	}
@@ -169,7 +175,7 @@ func (op *operation) save(ctx context.Context, e *entry, durable bool) error {
 // key's state stays open until then, so that the disk gets the latest entry
 // whatever is evicted or changed meanwhile.
 func (op *operation) deferFinish(e *entry) bool {
-	s, st, weight := op.store, op.state, weigh(op.id, e)
+	s, st, weight := op.store, op.state, weigh(op.id, e)+int64(len(op.encoded))
 	if st.deferred > 0 {
 		return true
 	}
@@ -178,7 +184,7 @@ func (op *operation) deferFinish(e *entry) bool {
 		return false
 	}
 	s.keys.retain(op.id)
-	st.deferred = weight
+	st.deferred, st.encoded = weight, op.encoded
 	return true
 }
 

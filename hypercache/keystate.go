@@ -20,8 +20,9 @@ type keyState struct {
 	diskRead bool
 	writer   *writeLock
 	// deferred is the weight of an entry that waits to be finished and saved, and
-	// counts as a user meanwhile.
+	// counts as a user meanwhile. encoded is that entry as it was read.
 	deferred int64
+	encoded  []byte
 
 	// watchers is a set of channels. It needs no lock, so any key may wake it.
 	watchers sync.Map

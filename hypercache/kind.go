@@ -37,6 +37,8 @@ type Kind[T any] struct {
 	// returns the form to store. Bodies that mean the same should come out
 	// equal, since a difference is a change. Nil stores bodies as they come.
 	Normalize func(key string, body []byte) ([]byte, error)
+	// Packing, if set, makes Decode take a packed form in place of the body.
+	Packing *Packing
 	// Decode turns a stored body into the value that reads return. It runs when
 	// a document enters memory, so it is the place for all work that a hit
 	// should not do. The value is shared between readers and may refer to body,
@@ -50,6 +52,10 @@ type Kind[T any] struct {
 	// Size returns the bytes of heap that a finished value holds besides the
 	// body. Nil assumes twice the body's length.
 	Size func(T) int
+	// Shrink is for a value that grows as it is used; see [Collection.Reweigh]. It
+	// is called about once a minute, beside readers, and should drop what nobody
+	// has used since the last call. It may be nil.
+	Shrink func(T)
 	// Migrations upgrade stored bodies on read: the first step takes the form
 	// stored when there were no steps, the second takes the first's result, and
 	// so on. Only ever append. A body stored with more steps than these is a
@@ -84,6 +90,19 @@ type Kind[T any] struct {
 	// as host names under a wildcard. They get a lookup budget of their own,
 	// which every lookup of an unseen key spends.
 	Unbounded bool
+}
+
+// A Packing turns a kind's bodies into a compact form that is ready to use. The
+// node that writes a document packs it, and the tiers keep both forms, so that no
+// other node repeats the work. Memory keeps only the packed one.
+type Packing struct {
+	// ID must change whenever Pack's rules or its layout do. A form that was
+	// stored under another ID is not used, and the body is packed again.
+	ID string
+	// Pack is given what Normalize returned, and may refuse it.
+	Pack func(key string, body []byte) ([]byte, error)
+	// Unpack returns that body again, byte for byte.
+	Unpack func(packed []byte) ([]byte, error)
 }
 
 // ValidKey reports whether key is 1 to 200 of A-Z, a-z, 0-9, _ and -.

@@ -35,6 +35,8 @@ type operation struct {
 	redis, s3, disk lookup
 	// highest is the highest revision seen, readable or not.
 	highest uint64
+	// encoded is the stored form that was last read or made.
+	encoded []byte
 }
 
 // A lookup is what a tier said.
@@ -145,6 +147,7 @@ func (op *operation) parse(value []byte, err error) lookup {
 	if err != nil {
 		return op.unreadable(err)
 	}
+	op.encoded = value
 	return lookup{record: &record}
 }
 

@@ -31,7 +31,11 @@ func (op *operation) restoreAll(ctx context.Context, trigger rules.Trigger, more
 	if !op.mayRestore(trigger, e) {
 		return false, op.tierFailure()
 	}
-	return true, cmp.Or(op.restoreRedis(ctx, e), putAll(ctx, op.tierKey, op.toItem(&e.Record), append(more, op.dedicated, op.store.s3)...))
+	item, err := op.toItem(&e.Record)
+	if err != nil {
+		return false, err
+	}
+	return true, cmp.Or(op.restoreRedis(ctx, e), putAll(ctx, op.tierKey, item, append(more, op.dedicated, op.store.s3)...))
 }
 
 func (op *operation) mayRestore(trigger rules.Trigger, e *entry) bool {
@@ -43,12 +47,16 @@ func (op *operation) restoreRedis(ctx context.Context, e *entry) error {
 	if !redis.Lacks() {
 		return nil
 	}
-	write := Write{Item: op.toItem(&e.Record)}
+	item, err := op.toItem(&e.Record)
+	if err != nil {
+		return err
+	}
+	write := Write{Item: item}
 	// An empty Redis that is filled from S3 has no news for anybody.
 	if redis == rules.Behind || op.s3.beside(e) != rules.Same {
 		write.Message = op.store.fleet.message(op.id)
 	}
-	err := op.store.fleet.commit(ctx, op.tierKey, write)
+	err = op.store.fleet.commit(ctx, op.tierKey, write)
 	if err == nil {
 		op.redis = lookup{record: &e.Record}
 	} else if errors.Is(err, ErrSuperseded) {

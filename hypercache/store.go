@@ -104,7 +104,7 @@ func (s *Store) Start() {
 	s.stop = stop
 	s.repairs.Start(ctx)
 	s.running.Go(func() { s.resume(ctx) })
-	s.running.Go(func() { s.coolReads(ctx) })
+	s.running.Go(func() { s.ageMemory(ctx) })
 	s.running.Go(func() { s.versions.poll(ctx) })
 	s.running.Go(func() { probeTiers(ctx, s.dedicated, s.s3) })
 	if s.fleet != nil {

@@ -151,7 +151,7 @@ func (op *operation) ask(ctx context.Context, req request, earlier *entry) (_ *e
 	// Only a body that decodes may reach the tiers. A bulk job that leaves
 	// memory alone is spared that if Normalize has checked it.
 	if op.mode != ifResident || op.kind.Normalize == nil || op.store.memory.Peek(op.id) != nil {
-		err = op.decode(op.id.key, e)
+		return e, op.decode(op.id.key, e)
 	}
-	return e, err
+	return e, op.pack(op.id.key, e)
 }

@@ -109,7 +109,7 @@ func (op *operation) saveAndFinish(ctx context.Context, w repair.Work) (err erro
 	s, st := op.store, op.state
 	st.mu.Lock()
 	e, deferred := st.latest, st.deferred
-	st.deferred = 0
+	op.encoded, st.encoded, st.deferred = st.encoded, nil, 0
 	if e.needsSaving() {
 		err = op.save(ctx, e, s.diskIsHome() && e.Published)
 	}

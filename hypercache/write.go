@@ -149,7 +149,11 @@ func (op *operation) share(ctx context.Context, c *pendingWrite, d rules.Differe
 		return Item{}, op.commitIgnoringOutage(ctx, c.lease, Write{})
 	}
 	c.next.Announced = rules.Announce(c.trigger, op.classifyNew(c.next), d, op.redis.beside(c.earlier)).Needed()
-	write := Write{Item: op.toItem(&c.next.Record)}
+	item, err := op.toItem(&c.next.Record)
+	if err != nil {
+		return Item{}, err
+	}
+	write := Write{Item: item}
 	if op.store.fleet != nil && c.next.Announced {
 		write.Message = op.store.fleet.message(op.id)
 	}
@@ -158,7 +162,7 @@ func (op *operation) share(ctx context.Context, c *pendingWrite, d rules.Differe
 			return Item{}, err
 		}
 	}
-	err := op.commit(ctx, c.lease, write)
+	err = op.commit(ctx, c.lease, write)
 	if err == nil || errors.Is(err, ErrSuperseded) || c.trigger == rules.Publish || c.trigger == rules.Retry {
 		return write.Item, err
 	}

@@ -1,96 +1,158 @@
 package remoteconfig
 
 import (
-	"bytes"
 	"hash/maphash"
+	"sync"
+	"sync/atomic"
+	"unsafe"
 
 	"github.com/configshield/configshield/internal/cachetag"
 	"github.com/configshield/configshield/internal/reply"
 )
 
 const (
-	// servedOverhead is the heap of a config or a document besides its bodies:
-	// the struct and its Cache-Tag.
-	servedOverhead = 160
+	// tagsSize is the heap of a Cache-Tag.
+	tagsSize = 80
 	// restrictionOverhead is that of a restriction and its list's struct.
-	restrictionOverhead = 96
+	restrictionOverhead = 80
 )
 
 // digestSeed is the process's, since configs outlive the store that made them.
 var digestSeed = maphash.MakeSeed()
 
-// A config holds every reply that one stored config can give.
+// A variant is one of the replies that a config can give.
+type variant uint8
+
+const (
+	// allowedJSON is the one that is packed. The others differ from it by these.
+	allowedJSON variant = 0
+	asScript    variant = 1
+	asDenied    variant = 2
+	variants            = 4
+)
+
+// A config holds one reply, and makes the others when they are asked for.
 type config struct {
-	allowed variant
+	packed []byte
+	json   reply.Body
+	tags   [1]string
 	// restriction is nil if every caller gets the same.
 	restriction *restriction
-	tags        [1]string
-	size        int
+	// others is nil until one is wanted.
+	others atomic.Pointer[otherReplies]
 }
-
-// A variant is what one class of caller gets, in both formats.
-type variant struct{ json, script *reply.Body }
 
 // A restriction keeps recording to some sites.
 type restriction struct {
-	denied variant
 	// list is nil if only the source knows it.
 	list *allowlist
 	// digest changes with the stored config.
 	digest uint64
 }
 
-func newConfig(shield, token string, body []byte) (*config, error) {
+type otherReplies struct {
+	making sync.Mutex
+	made   [variants]atomic.Pointer[madeReply]
+}
+
+type madeReply struct {
+	reply.Body
+	packedSize int
+}
+
+func newConfig(shield, token string, packed []byte) (*config, error) {
+	p, err := splitConfig(packed)
+	if err != nil {
+		return nil, err
+	}
+	c := &config{packed: packed, tags: [1]string{cachetag.Header(shield, Document, token)}}
+	if p.restricted {
+		c.restriction = &restriction{digest: maphash.Bytes(digestSeed, packed)}
+		domains, err := parseDomains(p.domains)
+		if err != nil {
+			return nil, err
+		}
+		if len(domains) > 0 {
+			c.restriction.list = newAllowlist(domains)
+		}
+	}
+	return c, c.json.Open(reply.JSON, p.public)
+}
+
+// reply returns a variant's body. Of all who find it unmade, one makes it.
+func (c *config) reply(token string, v variant) (*reply.Body, error) {
+	if v == allowedJSON {
+		return &c.json, nil
+	}
+	if c.others.Load() == nil {
+		c.others.CompareAndSwap(nil, new(otherReplies))
+	}
+	others := c.others.Load()
+	made := others.made[v].Load()
+	if made == nil {
+		others.making.Lock()
+		defer others.making.Unlock()
+		if made = others.made[v].Load(); made == nil {
+			var err error
+			if made, err = c.make(token, v); err != nil {
+				return nil, err
+			}
+			others.made[v].Store(made)
+		}
+	}
+	return &made.Body, nil
+}
+
+func (c *config) make(token string, v variant) (*madeReply, error) {
+	body, err := unpackConfig(c.packed)
+	if err != nil {
+		return nil, err
+	}
 	s, err := parseStored(body)
 	if err != nil {
 		return nil, err
 	}
-	c := &config{tags: [1]string{cachetag.Header(shield, Document, token)}, size: servedOverhead}
-	c.allowed = c.build(token, s, body)
-	if s.denied == nil {
-		return c, nil
+	if v&asDenied != 0 {
+		s = s.denied
 	}
-	c.restriction = &restriction{denied: c.build(token, s.denied, body), digest: maphash.Bytes(digestSeed, body)}
-	c.size += restrictionOverhead
-	if len(s.domains) > 0 {
-		c.restriction.list = newAllowlist(s.domains)
-		c.size += c.restriction.list.size
-	}
-	return c, nil
-}
-
-// build makes a variant and adds its heap to c's. A config with nothing to
-// hide is served from the stored body, which the cache holds and counts anyway.
-func (c *config) build(token string, s *stored, body []byte) variant {
-	plain := s.public.Bytes()
-	if bytes.Equal(plain, body) {
-		plain = body
+	mediaType := reply.JSON
+	if v&asScript != 0 {
+		mediaType, body = reply.JavaScript, script(token, s)
 	} else {
-		plain = c.own(plain)
+		body = s.public.Bytes()
 	}
-	v := variant{
-		json:   reply.NewBody(reply.JSON, plain),
-		script: reply.NewBody(reply.JavaScript, c.own(script(token, s))),
-	}
-	c.size += v.json.Size() + v.script.Size()
-	return v
+	packed := reply.Pack(nil, body)
+	made := &madeReply{packedSize: cap(packed)}
+	return made, made.Open(mediaType, packed)
 }
 
-func (c *config) finish() {
-	c.allowed.finish()
-	if c.restriction != nil {
-		c.restriction.denied.finish()
+// size returns the heap that c holds now, besides its packed bytes.
+func (c *config) size() int {
+	size := int(unsafe.Sizeof(*c)) + tagsSize + c.json.Size()
+	if r := c.restriction; r != nil {
+		if size += restrictionOverhead; r.list != nil {
+			size += r.list.size
+		}
 	}
+	if others := c.others.Load(); others != nil {
+		size += int(unsafe.Sizeof(*others))
+		for v := range others.made {
+			if made := others.made[v].Load(); made != nil {
+				size += int(unsafe.Sizeof(*made)) + made.packedSize + made.Size()
+			}
+		}
+	}
+	return size
 }
 
-func (v variant) finish() {
-	v.json.Finish()
-	v.script.Finish()
-}
-
-// own returns a copy of b whose capacity is the heap that it takes.
-func (c *config) own(b []byte) []byte {
-	b = bytes.Clone(b)
-	c.size += cap(b)
-	return b
+// shrink drops what nobody has wanted since it was last called.
+func (c *config) shrink() {
+	c.json.Shrink()
+	if others := c.others.Load(); others != nil {
+		for v := range others.made {
+			if made := others.made[v].Load(); made != nil && !made.Shrink() {
+				others.made[v].Store(nil)
+			}
+		}
+	}
 }

@@ -1,11 +1,12 @@
 package remoteconfig
 
 import (
-	"bytes"
 	"fmt"
 	"net/http"
 	"runtime"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/configshield/configshield/internal/reply"
 )
@@ -96,22 +97,67 @@ func TestAConfigCountsTheHeapThatItHolds(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		configs := make([]*config, 200)
-		first, _ := newConfig("default", "t", body) // the encoders' static tables are made once
-		first.finish()
-		before := liveHeap()
-		for i := range configs {
-			configs[i], _ = newConfig("default", "t", body)
-			configs[i].finish()
+		packed, err := packConfig("t", body)
+		if err != nil {
+			t.Fatal(err)
 		}
-		if held := (liveHeap() - before) / len(configs); held > first.size*11/10 || held < first.size*8/10 {
-			t.Errorf("a config of %d bytes holds %d and claims %d", len(body), held, first.size)
+		for name, use := range map[string]func(*config){"unused": func(*config) {}, "in every form": askForAll} {
+			configs := make([]*config, 200)
+			first, _ := newConfig("default", "t", packed) // the encoders' static tables are made once
+			use(first)
+			before := liveHeap()
+			for i := range configs {
+				configs[i], _ = newConfig("default", "t", packed)
+				use(configs[i])
+			}
+			if held := (liveHeap() - before) / len(configs); held > first.size()*11/10 || held < first.size()*8/10 {
+				t.Errorf("a config of %d bytes, %s, holds %d and claims %d", len(body), name, held, first.size())
+			}
+			runtime.KeepAlive(configs)
 		}
-		if served := first.allowed.json.Bytes(); bytes.Equal(served, body) && &served[0] != &body[0] {
-			t.Errorf("a config of %d bytes is held twice", len(body))
-		}
-		runtime.KeepAlive(configs)
 	}
+}
+
+// askForAll makes every variant of c in every coding.
+func askForAll(c *config) {
+	for v := range variant(variants) {
+		if v&asDenied != 0 && c.restriction == nil {
+			continue
+		}
+		body, _ := c.reply("t", v)
+		for _, coding := range []string{"identity", "gzip", "zstd"} {
+			body.Serve(&discard{http.Header{}}, request(http.MethodGet, "/", "Accept-Encoding: "+coding), nil)
+		}
+	}
+}
+
+func TestFormsCountAgainstMemoryWhileTheyAreWanted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newShield(t, padded(restricted(`"https://a.example"`)), Options{})
+		held := func() int64 {
+			synctest.Wait()
+			return s.store.Status().MemoryBytes
+		}
+		s.get("/array/t/config", siteA, "Accept-Encoding: br")
+		alone := held()
+		s.get("/array/t/config.js", siteA, "Accept-Encoding: br")
+		withScript := held()
+		s.get("/array/t/config", siteB)
+		if all := held(); withScript < alone+500 || all < withScript+2500 {
+			t.Fatalf("memory held %d, then %d and %d bytes", alone, withScript, all)
+		}
+		for range 6 {
+			time.Sleep(30 * time.Second)
+			s.get("/array/t/config.js", siteA, "Accept-Encoding: br")
+		}
+		if got := held(); got != withScript {
+			t.Errorf("%d bytes while only the script is wanted, want %d", got, withScript)
+		}
+		time.Sleep(3 * time.Minute)
+		if got := held(); got > alone+64 {
+			t.Errorf("%d bytes once nobody asks, want %d", got, alone)
+		}
+	})
 }
 
 func BenchmarkHit(b *testing.B) {
@@ -130,6 +176,9 @@ func BenchmarkHit(b *testing.B) {
 func BenchmarkDecode(b *testing.B) {
 	for _, c := range [][2]string{{"open", `{"z":1}`}, {"restricted", restricted(`"https://a.example"`)}} {
 		body, err := normalizeConfig("t", []byte(padded(c[1])))
+		if err == nil {
+			body, err = packConfig("t", body)
+		}
 		if err != nil {
 			b.Fatal(err)
 		}

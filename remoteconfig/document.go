@@ -2,6 +2,7 @@ package remoteconfig
 
 import (
 	"net/http"
+	"unsafe"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/cachetag"
@@ -24,7 +25,7 @@ type Documents struct {
 }
 
 type document struct {
-	body *reply.Body
+	body reply.Body
 	tags [1]string
 }
 
@@ -34,11 +35,13 @@ func RegisterDocument(store *hypercache.Store, name string, opts DocumentOptions
 		Name:      name,
 		Timing:    opts.Timing,
 		Normalize: func(_ string, body []byte) ([]byte, error) { return jsondoc.Canonical(body) },
-		Decode: func(key string, body []byte) (*document, error) {
-			return &document{reply.NewBody(reply.JSON, body), [1]string{cachetag.Header(opts.Shield, name, key)}}, nil
+		Packing:   reply.Whole,
+		Decode: func(key string, packed []byte) (*document, error) {
+			d := &document{tags: [1]string{cachetag.Header(opts.Shield, name, key)}}
+			return d, d.body.Open(reply.JSON, packed)
 		},
-		Finish: func(d *document) { d.body.Finish() },
-		Size:   func(d *document) int { return servedOverhead + d.body.Size() },
+		Size:   func(d *document) int { return int(unsafe.Sizeof(*d)) + tagsSize + d.body.Size() },
+		Shrink: func(d *document) { d.body.Shrink() },
 	})
 	if err != nil {
 		return nil, err
@@ -71,5 +74,7 @@ func (h *DocumentHandler) Serve(w http.ResponseWriter, r *http.Request) (status 
 		return h.caching.failed(w, err, info, h.documents.shield, cache.Name(), key)
 	}
 	h.caching.found(w.Header(), everyone, d.tags[:], info)
-	return d.body.Serve(w, r, h.compressor)
+	status = d.body.Serve(w, r, h.compressor)
+	cache.Reweigh(key, info)
+	return status
 }

@@ -66,7 +66,7 @@ func (h *Handler) serveEvents(w http.ResponseWriter, r *http.Request, token stri
 	// The server has the end of the body still to write.
 	defer s.allow(endTimeout)
 	retry := fmt.Appendf(nil, "retry: %d\n\n", (minRetry + rand.N(retrySpread)).Milliseconds())
-	if s.send(ctx, retry) && s.offer(ctx, a.json) {
+	if s.send(ctx, retry) && c.offer(ctx, s, token, a) {
 		c.follow(ctx, s, token, r.Header)
 	}
 	return http.StatusOK
@@ -101,7 +101,7 @@ func (c *Configs) follow(ctx context.Context, s *stream, token string, caller ht
 		case errors.Is(err, hypercache.ErrNotFound):
 			s.send(ctx, removed)
 			return
-		case ctx.Err() != nil, err == nil && !s.offer(ctx, a.json):
+		case ctx.Err() != nil, err == nil && !c.offer(ctx, s, token, a):
 			return
 		}
 		select {
@@ -127,10 +127,18 @@ type stream struct {
 
 // offer sends a config unless the client has it, and reports whether the
 // stream can go on. Canonical JSON has no line break, so it is one data line.
-func (s *stream) offer(ctx context.Context, body *reply.Body) bool {
+func (c *Configs) offer(ctx context.Context, s *stream, token string, a answer) bool {
+	body, err := a.reply(token, a.variant)
+	if err != nil {
+		return false
+	}
 	had := etag.Match(s.lastID, body.ETag())
-	s.lastID = body.ETag()
-	return had || s.send(ctx, []byte("id: "+s.lastID+"\ndata: "), body.Bytes(), endOfEvent)
+	var plain []byte
+	if s.lastID = body.ETag(); !had {
+		plain, err = body.Bytes()
+	}
+	c.cache.Reweigh(token, a.info)
+	return had || err == nil && s.send(ctx, []byte("id: "+s.lastID+"\ndata: "), plain, endOfEvent)
 }
 
 // send writes and flushes, and reports whether that worked.

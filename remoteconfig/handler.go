@@ -54,11 +54,17 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	if rt == routeEvents {
 		return h.serveEvents(w, r, token, a)
 	}
-	h.caching.found(w.Header(), a.audience, a.tags, a.info)
 	if rt == routeScript {
-		return a.script.Serve(w, r, h.compressor)
+		a.variant |= asScript
 	}
-	return a.json.Serve(w, r, h.compressor)
+	body, err := a.reply(token, a.variant)
+	if err != nil {
+		return refuse(w, reply.ProblemOf(hypercache.ErrUnavailable))
+	}
+	h.caching.found(w.Header(), a.audience, a.tags[:], a.info)
+	status = body.Serve(w, r, h.compressor)
+	h.configs.cache.Reweigh(token, a.info)
+	return status
 }
 
 // Shutdown ends the handler's event streams, and later ones after their first

@@ -20,9 +20,9 @@ const (
 
 // An answer is what one caller gets of a config.
 type answer struct {
-	variant
+	*config
+	variant  variant
 	audience audience
-	tags     []string
 	info     hypercache.Info
 }
 
@@ -32,7 +32,7 @@ func (c *Configs) answer(ctx context.Context, token string, caller http.Header) 
 	if err != nil {
 		return answer{info: info}, err
 	}
-	a := answer{variant: cfg.allowed, audience: everyone, tags: cfg.tags[:], info: info}
+	a := answer{config: cfg, audience: everyone, info: info}
 	rule := cfg.restriction
 	if rule == nil {
 		return a, nil
@@ -54,7 +54,7 @@ func (c *Configs) answer(ctx context.Context, token string, caller http.Header) 
 			return a, nil
 		}
 	}
-	a.variant = rule.denied
+	a.variant = asDenied
 	if byOrigin == siteUnknown || byReferer == siteUnknown {
 		a.audience = nobody
 	}

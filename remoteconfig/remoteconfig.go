@@ -3,7 +3,8 @@
 // documents as they are stored. It does not know where documents come from, or
 // how they change.
 //
-// Every reply is built when its document enters memory. A hit only chooses one.
+// Memory keeps the reply that most callers get. Any other is made when it is first
+// asked for, and dropped once nobody asks.
 package remoteconfig
 
 import (
@@ -66,9 +67,10 @@ func Register(store *hypercache.Store, opts Options) (*Configs, error) {
 		Timing:    opts.Timing,
 		ValidKey:  func(token string) bool { return hypercache.ValidKey(token) && !secretkey.Is(token) },
 		Normalize: normalizeConfig,
-		Decode:    func(token string, body []byte) (*config, error) { return newConfig(opts.Shield, token, body) },
-		Finish:    (*config).finish,
-		Size:      func(c *config) int { return c.size },
+		Packing:   configPacking,
+		Decode:    func(token string, packed []byte) (*config, error) { return newConfig(opts.Shield, token, packed) },
+		Size:      (*config).size,
+		Shrink:    (*config).shrink,
 	})
 	if err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package remoteconfig
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -27,6 +28,10 @@ type stored struct {
 	domains []string
 	// denied is the config of a caller that may not record, or nil if all may.
 	denied *stored
+
+	// hidden has the private members as they were stored, but for rawDomains.
+	hidden     jsondoc.Object
+	rawDomains json.RawMessage
 }
 
 func normalizeConfig(_ string, body []byte) ([]byte, error) {
@@ -34,19 +39,31 @@ func normalizeConfig(_ string, body []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := parseStored(canonical); err != nil {
-		return nil, err
+	if !plainlyPublic(canonical) {
+		_, err = parseStored(canonical)
 	}
-	return canonical, nil
+	return canonical, err
+}
+
+// plainlyPublic reports whether a config is sure to be served as it is stored,
+// without parsing it. Canonical JSON has one spelling for each name.
+func plainlyPublic(canonical []byte) bool {
+	for _, name := range [...]string{memberSiteAppsJS, memberDomains, sites.DeniedMember} {
+		if bytes.Contains(canonical, []byte(name+`":`)) {
+			return false
+		}
+	}
+	return bytes.HasPrefix(canonical, []byte("{"))
 }
 
 func parseStored(canonical []byte) (*stored, error) {
-	s, given, err := sanitize(canonical)
-	switch {
-	case err != nil:
+	s, err := sanitize(canonical)
+	if err != nil {
 		return nil, err
+	}
+	switch given := s.hidden[sites.DeniedMember]; {
 	case given != nil:
-		if s.denied, _, err = sanitize(given); err != nil {
+		if s.denied, err = sanitize(given); err != nil {
 			return nil, fmt.Errorf("%s: %w", sites.DeniedMember, err)
 		}
 		if s.denied.siteApps == nil {
@@ -61,31 +78,36 @@ func parseStored(canonical []byte) (*stored, error) {
 
 // sanitize takes every private member out of one config. A private member of
 // the wrong shape is refused, since to guess could switch recording on.
-func sanitize(canonical []byte) (s *stored, denied json.RawMessage, err error) {
-	s = new(stored)
+func sanitize(canonical []byte) (s *stored, err error) {
+	s = &stored{hidden: jsondoc.Object{}}
 	if s.public, err = jsondoc.ParseObject(canonical); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	denied = take(s.public, sites.DeniedMember)
-	if apps := take(s.public, memberSiteAppsJS); apps != nil && json.Unmarshal(apps, &s.siteApps) != nil {
-		return nil, nil, fmt.Errorf("%w: %s must be a list of strings", hypercache.ErrInvalidDocument, memberSiteAppsJS)
+	for _, name := range [...]string{sites.DeniedMember, memberSiteAppsJS} {
+		if value := take(s.public, name); value != nil {
+			s.hidden[name] = value
+		}
+	}
+	if apps := s.hidden[memberSiteAppsJS]; apps != nil && json.Unmarshal(apps, &s.siteApps) != nil {
+		return nil, fmt.Errorf("%w: %s must be a list of strings", hypercache.ErrInvalidDocument, memberSiteAppsJS)
 	}
 	if raw := s.public[memberRecording]; len(raw) > 0 && raw[0] == '{' {
 		recording, err := jsondoc.ParseObject(raw)
 		if err != nil {
-			return nil, nil, err
+			return nil, err
 		}
-		if s.domains, err = parseDomains(take(recording, memberDomains)); err != nil {
-			return nil, nil, err
+		s.rawDomains = take(recording, memberDomains)
+		if s.domains, err = parseDomains(s.rawDomains); err != nil {
+			return nil, err
 		}
 		s.public[memberRecording] = recording.Bytes()
 	}
-	return s, denied, nil
+	return s, nil
 }
 
 func parseDomains(raw json.RawMessage) ([]string, error) {
 	var entries []json.RawMessage
-	if raw != nil && json.Unmarshal(raw, &entries) != nil {
+	if len(raw) > 0 && json.Unmarshal(raw, &entries) != nil {
 		return nil, fmt.Errorf("%w: %s.%s must be a list", hypercache.ErrInvalidDocument, memberRecording, memberDomains)
 	}
 	domains := make([]string, len(entries))

@@ -19,9 +19,14 @@
 //	34    40  version, written, doubted, source, hash
 //	74     2  length of the validator
 //	76        validator, then the body, in one zstd frame if flagged
+//
+// If flagged as packed, a skippable zstd frame follows, which a release that does
+// not know the flag passes over. It holds the id of the packing (8 bytes), the
+// packed form of the body, and the length of that (4 bytes).
 package envelope
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
 	"errors"
@@ -44,6 +49,10 @@ const (
 	stableSize    = 20
 	fixedSize     = 76
 	compressAbove = 1024
+
+	// A skippable frame begins with this and its length, both little-endian.
+	skippableMagic = 0x184D2A50
+	packedFraming  = 4 + 4 + 8 + 4
 )
 
 const (
@@ -53,6 +62,7 @@ const (
 	flagPurged
 	flagFinal
 	flagAnnounced
+	flagPacked
 )
 
 var (
@@ -122,6 +132,8 @@ type Record struct {
 	Hash      uint64
 	Validator string
 	Body      []byte
+	// Packed is the body in a form of its kind's own. It may stand in for Body.
+	Packed []byte
 }
 
 var (
@@ -142,12 +154,17 @@ func newEncoder() *zstd.Encoder {
 	return e
 }
 
-// Encode returns the stored form of r.
-func Encode(r *Record) []byte {
-	flags := flag(flagCompressed, len(r.Body) > compressAbove) | flag(flagPublished, r.Published) |
+// Encode returns the stored form of r, without its packed form.
+func Encode(r *Record) []byte { return EncodePacked(r, 0) }
+
+// EncodePacked also stores r.Packed, as made by the packing with that id. Zero
+// is none.
+func EncodePacked(r *Record, packing uint64) []byte {
+	packed := packing != 0 && r.Packed != nil && len(r.Body) > 0
+	flags := flag(flagCompressed, packed || len(r.Body) > compressAbove) | flag(flagPacked, packed) | flag(flagPublished, r.Published) |
 		flag(flagLocal, r.Local) | flag(flagPurged, r.Purged) | flag(flagFinal, r.Final) | flag(flagAnnounced, r.Announced)
 	be := binary.BigEndian
-	b := make([]byte, 0, fixedSize+len(r.Validator)+min(len(r.Body), compressAbove+len(r.Body)/4))
+	b := make([]byte, 0, fixedSize+len(r.Validator)+min(len(r.Body), compressAbove+len(r.Body)/4)+2*packedFraming+len(r.Packed))
 	b = append(b, magic...)
 	b = be.AppendUint16(b, Format)
 	b = be.AppendUint16(b, r.Schema)
@@ -164,6 +181,11 @@ func Encode(r *Record) []byte {
 		b = encoder.EncodeAll(r.Body, b)
 	} else {
 		b = append(b, r.Body...)
+	}
+	if packed {
+		b = binary.LittleEndian.AppendUint32(b, skippableMagic)
+		b = binary.LittleEndian.AppendUint32(b, uint32(8+len(r.Packed)+4))
+		b = be.AppendUint32(append(be.AppendUint64(b, packing), r.Packed...), uint32(len(r.Packed)))
 	}
 	be.PutUint32(b[HeadSize:], crc32.Checksum(b[HeadSize+4:], castagnoli))
 	return b
@@ -208,7 +230,11 @@ func Check(b []byte) (Head, error) {
 
 // Decode reads a value whose body unpacks to at most maxBody bytes. The
 // record does not refer to b.
-func Decode(b []byte, maxBody int64) (Record, error) {
+func Decode(b []byte, maxBody int64) (Record, error) { return DecodePacked(b, maxBody, 0) }
+
+// DecodePacked is Decode, but if the value has a form made by the packing with
+// that id, it returns that in place of the body, and decompresses nothing.
+func DecodePacked(b []byte, maxBody int64, packing uint64) (Record, error) {
 	h, err := Check(b)
 	if err != nil {
 		return Record{Head: h}, err
@@ -218,7 +244,7 @@ func Decode(b []byte, maxBody int64) (Record, error) {
 	if State(b[32]) > Cleared || end > len(b) {
 		return Record{Head: h}, ErrCorrupt
 	}
-	body, err := unpack(b[end:], flags&flagCompressed != 0, maxBody)
+	body, packed, err := content(b[end:], flags, maxBody, packing)
 	if err != nil {
 		return Record{Head: h}, err
 	}
@@ -237,29 +263,39 @@ func Decode(b []byte, maxBody int64) (Record, error) {
 		Hash:      be.Uint64(b[66:]),
 		Validator: string(b[fixedSize:end]),
 		Body:      body,
+		Packed:    packed,
 	}, nil
 }
 
-func unpack(packed []byte, compressed bool, maxBody int64) ([]byte, error) {
-	size := uint64(len(packed))
-	if compressed {
+// content returns a copy of either the body or its packed form.
+func content(b []byte, flags byte, maxBody int64, packing uint64) (body, packed []byte, err error) {
+	size := uint64(len(b))
+	if flags&flagCompressed != 0 {
 		var frame zstd.Header
-		if frame.Decode(packed) != nil || !frame.HasFCS {
-			return nil, ErrCorrupt
+		if frame.Decode(b) != nil || !frame.HasFCS {
+			return nil, nil, ErrCorrupt
 		}
 		size = frame.FrameContentSize
 	}
-	if size > uint64(maxBody) {
-		return nil, fmt.Errorf("stored document of %d bytes is over the limit of %d (max_document)", size, maxBody)
+	switch {
+	case size > uint64(maxBody):
+		return nil, nil, fmt.Errorf("stored document of %d bytes is over the limit of %d (max_document)", size, maxBody)
+	case flags&flagCompressed == 0:
+		return append([]byte(nil), b...), nil, nil
+	case flags&flagPacked != 0 && packing != 0:
+		end := len(b) - 4
+		start := int64(end) - int64(binary.BigEndian.Uint32(b[end:]))
+		if start < packedFraming {
+			return nil, nil, ErrCorrupt
+		}
+		if binary.BigEndian.Uint64(b[start-8:]) == packing {
+			return nil, bytes.Clone(b[start:end]), nil
+		}
 	}
-	if !compressed {
-		return append([]byte(nil), packed...), nil
+	if body, err = decoder.DecodeAll(b, make([]byte, 0, size)); err != nil {
+		return nil, nil, fmt.Errorf("%w: %w", ErrCorrupt, err)
 	}
-	body, err := decoder.DecodeAll(packed, make([]byte, 0, size))
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrCorrupt, err)
-	}
-	return body, nil
+	return body, nil, nil
 }
 
 // Supersedes reports whether next may overwrite stored: yes if stored is

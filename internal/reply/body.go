@@ -1,13 +1,14 @@
 package reply
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
+	"bytes"
 	"net/http"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/lib/etag"
 )
 
@@ -29,79 +30,109 @@ var (
 	varyEncoding = Value("Accept-Encoding")
 )
 
-// A Body is the content of a 200 with all the work done that does not depend
-// on the request. It is safe for concurrent use.
+// A Body is the content of a 200. It keeps the one form that it was packed in,
+// and makes any other when that is first asked for. It is safe for concurrent use.
 type Body struct {
-	forms atomic.Pointer[forms]
-	heat  [codings]heat
-	// making is held while forms is replaced, and while a fast form is made.
+	kept form
+	etag [1]string
+	// made is nil for most bodies. It is replaced under making, never changed.
+	made      atomic.Pointer[forms]
 	making    sync.Mutex
-	size      int
+	keptAs    coding
 	mediaType Type
 }
 
-// bodyOverhead is the heap of a Body besides its bytes: the two structs, and the
-// ETag with the lengths, rounded up as the allocator does.
-const bodyOverhead = int(unsafe.Sizeof(Body{})+unsafe.Sizeof(forms{})) + 48
+type forms [codings]*form
 
-// NewBody hashes plain and compresses it with gzip, which is quick and tells
-// what the other codings will take. [Body.Finish] makes those. The body keeps
-// plain, which nobody may change afterwards.
-func NewBody(mediaType Type, plain []byte) *Body {
-	sum := sha256.Sum256(plain)
-	all := &forms{etag: [1]string{`W/"` + hex.EncodeToString(sum[:8]) + `"`}, lengths: [codings][1]string{{"0"}}}
-	all = all.with(identity, best, plain)
-	if packed := compressFast(gzipCoding, plain); packed != nil {
-		all = all.with(gzipCoding, fast, packed)
-	} else {
-		// What gzip cannot shrink, the others cannot by enough to matter.
-		all.stages = [codings]stage{best, useless, useless, useless}
-	}
-	b := &Body{mediaType: mediaType, size: bodyOverhead + int(codings-1)*len(all.data[gzipCoding])*17/16}
-	b.forms.Store(all)
-	return b
+// A form is a body in one coding.
+type form struct {
+	data   []byte
+	length [1]string
+	// wanted is set by each use, and cleared by each Shrink.
+	wanted atomic.Bool
+	heat   heat
 }
 
-// Finish makes the forms that are left, at fast levels. Until then a request
-// that prefers one of them to gzip makes it.
-func (b *Body) Finish() {
-	for c := range codings {
-		b.make(c)
-	}
+// The heap that each holds besides its struct and its bytes: header values.
+const (
+	bodyTexts    = 32
+	formOverhead = int(unsafe.Sizeof(form{})) + 16
+)
+
+func newForm(data []byte) *form {
+	// The copy has no more capacity than the allocator's rounding gives it.
+	f := &form{data: bytes.Clone(data), length: [1]string{strconv.Itoa(len(data))}}
+	f.wanted.Store(true)
+	return f
 }
 
-func (b *Body) make(c coding) {
-	b.making.Lock()
-	defer b.making.Unlock()
-	all := b.forms.Load()
-	if all.stages[c] != unmade {
-		return
-	}
-	if data := compressFast(c, all.data[identity]); data != nil {
-		b.forms.Store(all.with(c, fast, data))
-	} else {
-		b.forms.Store(all.with(c, useless, nil))
+func (f *form) want() {
+	if !f.wanted.Load() {
+		f.wanted.Store(true)
 	}
 }
 
-// Bytes returns the uncompressed content, which must not be changed.
-func (b *Body) Bytes() []byte { return b.forms.Load().data[identity] }
+// Open makes b, which must be new, serve what [Pack] returned. It keeps packed,
+// which nobody may change afterwards.
+func (b *Body) Open(mediaType Type, packed []byte) (err error) {
+	if b.keptAs, b.kept.data, err = split(packed); err != nil {
+		return err
+	}
+	// One allocation, since the garbage collector visits each of each team.
+	texts := string(packed[:etagSize]) + strconv.Itoa(len(b.kept.data))
+	b.etag[0], b.kept.length[0], b.mediaType = texts[:etagSize], texts[etagSize:], mediaType
+	b.kept.want()
+	return nil
+}
 
 // ETag returns W/"<16 hex digits>", from the SHA-256 of the content.
-func (b *Body) ETag() string { return b.forms.Load().etag[0] }
+func (b *Body) ETag() string { return b.etag[0] }
 
-// Size returns the heap that b holds once it is finished, besides the bytes that
-// it was given, which their owner counts. Each coding counts as much as gzip,
-// with a sixteenth for the allocator's rounding.
-func (b *Body) Size() int { return b.size }
+// Bytes returns the uncompressed content, which must not be changed.
+func (b *Body) Bytes() ([]byte, error) {
+	f, err := b.form(identity)
+	if err != nil {
+		return nil, err
+	}
+	return f.data, nil
+}
+
+// Size returns the heap that b holds now, besides itself and the packed bytes.
+func (b *Body) Size() int {
+	size := bodyTexts
+	if made := b.made.Load(); made != nil {
+		size += int(unsafe.Sizeof(*made))
+		for _, f := range made {
+			if f != nil {
+				size += formOverhead + cap(f.data)
+			}
+		}
+	}
+	return size
+}
+
+// Shrink drops the forms that nobody has wanted since it was last called. It
+// reports whether anybody has wanted the body at all.
+func (b *Body) Shrink() (wanted bool) {
+	if b.made.Load() != nil {
+		b.making.Lock()
+		defer b.making.Unlock()
+		for c := range codings {
+			if f := b.madeForm(c); f != nil && !f.wanted.Swap(false) {
+				b.setForm(c, nil)
+			}
+		}
+	}
+	return b.kept.wanted.Swap(false)
+}
 
 // Serve answers a GET or HEAD with 200, or with 304 if If-None-Match lists the
 // ETag, and returns the status. It adds to the headers that the caller has set.
 // A body that is often asked for is handed to c, unless that is nil.
 func (b *Body) Serve(w http.ResponseWriter, r *http.Request, c *Compressor) int {
 	for _, tags := range r.Header["If-None-Match"] {
-		if all := b.forms.Load(); etag.Match(tags, all.etag[0]) {
-			all.identify(w.Header())
+		if etag.Match(tags, b.etag[0]) {
+			b.identify(w.Header())
 			WriteHeader(w, http.StatusNotModified)
 			return http.StatusNotModified
 		}
@@ -111,39 +142,102 @@ func (b *Body) Serve(w http.ResponseWriter, r *http.Request, c *Compressor) int 
 
 // ServeWhole is Serve, but ignores If-None-Match.
 func (b *Body) ServeWhole(w http.ResponseWriter, r *http.Request, c *Compressor) int {
-	chosen, all := b.choose(r.Header["Accept-Encoding"])
+	chosen := b.choose(r.Header["Accept-Encoding"])
+	f, err := b.form(chosen)
+	if err != nil {
+		return ProblemOf(hypercache.ErrUnavailable).Send(w)
+	}
 	h := w.Header()
-	all.identify(h)
-	h["Content-Type"] = contentTypes[b.mediaType]
-	h["Content-Length"] = all.lengths[chosen][:]
+	b.identify(h)
+	h["Content-Type"], h["Content-Length"] = contentTypes[b.mediaType], f.length[:]
 	if chosen != identity {
 		h["Content-Encoding"] = codingNames[chosen][:]
-	}
-	if all.stages[chosen] == fast {
-		c.notice(b, chosen)
+		c.notice(hotForm{b, chosen}, &f.heat)
 	}
 	WriteHeader(w, http.StatusOK)
 	if r.Method != http.MethodHead {
-		_, _ = w.Write(all.data[chosen]) // fails only if the client has gone
+		_, _ = w.Write(f.data) // fails only if the client has gone
 	}
 	return http.StatusOK
 }
 
-// choose returns the coding to answer the Accept-Encoding lines in, and forms
-// that have it.
-func (b *Body) choose(lines []string) (coding, *forms) {
-	weights := weigh(lines)
-	for {
-		all := b.forms.Load()
-		c := all.choose(&weights)
-		if all.stages[c] != unmade {
-			return c, all
-		}
-		b.make(c)
-	}
+func (b *Body) identify(h http.Header) {
+	b.kept.want()
+	h["Etag"] = b.etag[:]
+	Vary(h, varyEncoding)
 }
 
-func (f *forms) identify(h http.Header) {
-	h["Etag"] = f.etag[:]
-	Vary(h, varyEncoding)
+// choose returns the coding that weighs most. Of equals it is the smallest that
+// is ready, if any is. If all are refused it is identity, which serves a client
+// better than a 406.
+func (b *Body) choose(acceptEncoding []string) coding {
+	if b.keptAs == identity {
+		return identity // what brotli cannot shrink, the others cannot
+	}
+	weights := weigh(acceptEncoding)
+	chosen, highest := identity, weight(1)
+	for c := range codings {
+		if q := weights.of(c); q > highest || q == highest && (chosen == identity || b.ready(c) != nil) {
+			chosen, highest = c, q
+		}
+	}
+	return chosen
+}
+
+func (b *Body) madeForm(c coding) *form {
+	if made := b.made.Load(); made != nil {
+		return made[c]
+	}
+	return nil
+}
+
+func (b *Body) ready(c coding) *form {
+	if f := b.madeForm(c); f != nil || c != b.keptAs {
+		return f
+	}
+	return &b.kept
+}
+
+// form returns the body in a coding. Of all who find it unmade, one makes it.
+func (b *Body) form(c coding) (*form, error) {
+	if f := b.ready(c); f != nil {
+		f.want()
+		return f, nil
+	}
+	b.making.Lock()
+	defer b.making.Unlock()
+	if f := b.ready(c); f != nil {
+		return f, nil
+	}
+	data, err := b.plain()
+	if err != nil {
+		return nil, err
+	}
+	if c != identity {
+		data = compressFast(c, data)
+	}
+	f := newForm(data)
+	b.setForm(c, f)
+	return f, nil
+}
+
+// plain returns the content, and does not keep it.
+func (b *Body) plain() ([]byte, error) {
+	if f := b.ready(identity); f != nil {
+		return f.data, nil
+	}
+	return decompress(b.keptAs, b.kept.data)
+}
+
+// setForm needs b.making.
+func (b *Body) setForm(c coding, f *form) {
+	var next forms
+	if made := b.made.Load(); made != nil {
+		next = *made
+	}
+	if next[c] = f; next == (forms{}) {
+		b.made.Store(nil)
+	} else {
+		b.made.Store(&next)
+	}
 }

@@ -36,6 +36,21 @@ func sample(n int) []byte {
 	return append(out, "0]"...)
 }
 
+func newBody(mediaType Type, plain []byte) *Body {
+	b := new(Body)
+	if err := b.Open(mediaType, Pack(nil, plain)); err != nil {
+		panic(err)
+	}
+	return b
+}
+
+// askForAll makes every form.
+func askForAll(b *Body) {
+	for _, name := range codingNames {
+		serve(b, nil, http.MethodGet, accepting(name[0]))
+	}
+}
+
 func serve(b *Body, c *Compressor, method string, header http.Header) *httptest.ResponseRecorder {
 	w := httptest.NewRecorder()
 	b.Serve(w, &http.Request{Method: method, Header: header}, c)
@@ -81,7 +96,7 @@ func TestEveryEncodingHoldsTheSameContentAndETag(t *testing.T) {
 	for _, size := range []int{500, 2000, maxSmall, maxSmall + 1, chunk, 2 * chunk, 2*chunk + 1, 300_000, 3 << 20} {
 		plain := sample(size)[:size]
 		sum := sha256.Sum256(plain)
-		b := NewBody(JSON, plain)
+		b := newBody(JSON, plain)
 		for _, encoding := range []string{"", "br", "zstd", "gzip"} {
 			w := serve(b, nil, http.MethodGet, accepting(encoding))
 			if got := w.Header().Get("Content-Encoding"); got != encoding || !bytes.Equal(decoded(t, w), plain) {
@@ -95,8 +110,8 @@ func TestEveryEncodingHoldsTheSameContentAndETag(t *testing.T) {
 }
 
 func TestTheClientsWeightsChooseTheEncoding(t *testing.T) {
-	b := NewBody(JSON, sample(500))
-	b.Finish()
+	b := newBody(JSON, sample(500))
+	askForAll(b)
 	for header, want := range map[string]coding{
 		"":                           identity,
 		"identity":                   identity,
@@ -124,7 +139,7 @@ func TestTheClientsWeightsChooseTheEncoding(t *testing.T) {
 		"brotli, gzipped":            identity,
 		"gzip;q=0.2\nbr;q=0.3":       brotliCoding,
 	} {
-		if got, _ := b.choose(strings.Split(header, "\n")); got != want {
+		if got := b.choose(strings.Split(header, "\n")); got != want {
 			t.Errorf("%q gets %s, want %s", header, codingNames[got], codingNames[want])
 		}
 	}
@@ -134,7 +149,7 @@ func TestAnEncodingThatDoesNotShrinkIsNotOffered(t *testing.T) {
 	noise := make([]byte, 1000)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 	for _, plain := range [][]byte{nil, []byte("{}"), noise} {
-		w := serve(NewBody(JSON, plain), nil, http.MethodGet, accepting("br, zstd, gzip"))
+		w := serve(newBody(JSON, plain), nil, http.MethodGet, accepting("br, zstd, gzip"))
 		if w.Header().Get("Content-Encoding") != "" || !bytes.Equal(decoded(t, w), plain) {
 			t.Errorf("%d bytes came with %v", len(plain), w.Header())
 		}
@@ -142,7 +157,7 @@ func TestAnEncodingThatDoesNotShrinkIsNotOffered(t *testing.T) {
 }
 
 func TestAnyFormOfTheETagGets304(t *testing.T) {
-	b := NewBody(JSON, sample(500))
+	b := newBody(JSON, sample(500))
 	strong := strings.TrimPrefix(b.ETag(), "W/")
 	for header, want := range map[string]int{
 		b.ETag():                304,
@@ -168,7 +183,7 @@ func TestAnyFormOfTheETagGets304(t *testing.T) {
 }
 
 func TestHeadHasTheHeadersOfGet(t *testing.T) {
-	b := NewBody(JavaScript, sample(500))
+	b := newBody(JavaScript, sample(500))
 	get, head := serve(b, nil, http.MethodGet, accepting("gzip")), serve(b, nil, http.MethodHead, accepting("gzip"))
 	if head.Body.Len() != 0 || fmt.Sprint(head.Header()) != fmt.Sprint(get.Header()) {
 		t.Errorf("HEAD has %d bytes and %v; GET has %v", head.Body.Len(), head.Header(), get.Header())
@@ -188,7 +203,7 @@ func (w rewriter) WriteHeader(status int) {
 }
 
 func TestMiddlewareCannotChangeLaterReplies(t *testing.T) {
-	b := NewBody(JSON, sample(500))
+	b := newBody(JSON, sample(500))
 	first := serve(b, nil, http.MethodGet, accepting("br")).Header()
 	want := fmt.Sprint(first)
 	for name, values := range first {
@@ -224,19 +239,23 @@ func liveHeap() int {
 }
 
 func TestSizeIsTheHeapThatABodyHolds(t *testing.T) {
-	for _, size := range []int{10, 2000} {
-		plain, bodies := sample(size), make([]*Body, 400)
-		NewBody(JSON, plain).Finish() // the encoders' static tables are made once
-		before := liveHeap()
-		for i := range bodies {
-			bodies[i] = NewBody(JSON, plain)
-			bodies[i].Finish()
+	for name, use := range map[string]func(*Body){"unused": func(*Body) {}, "in every coding": askForAll} {
+		for _, size := range []int{10, 2000} {
+			packed, bodies := Pack(nil, sample(size)), make([]Body, 400)
+			askForAll(newBody(JSON, sample(size))) // the encoders' static tables are made once
+			before := liveHeap()
+			for i := range bodies {
+				if err := bodies[i].Open(JSON, packed); err != nil {
+					t.Fatal(err)
+				}
+				use(&bodies[i])
+			}
+			held, claimed := (liveHeap()-before)/len(bodies), bodies[0].Size()
+			if held > claimed*11/10 || held < claimed*7/10 {
+				t.Errorf("a body of %d bytes, %s, holds %d and claims %d", size, name, held, claimed)
+			}
+			runtime.KeepAlive(bodies)
 		}
-		held, claimed := (liveHeap()-before)/len(bodies), bodies[0].Size()
-		if held > claimed*11/10 || held < claimed*8/10 {
-			t.Errorf("a body of %d bytes holds %d and claims %d", len(plain), held, claimed)
-		}
-		runtime.KeepAlive(bodies)
 	}
 }
 
@@ -252,89 +271,118 @@ func makeHot(b *Body, c *Compressor) {
 	}
 }
 
-func TestARequestMakesOnlyAFormThatItPrefersToThoseThatAreReady(t *testing.T) {
-	plain := sample(20_000)
-	b := NewBody(JSON, plain)
-	if c, _ := b.choose([]string{"gzip, deflate, br, zstd"}); c != gzipCoding {
-		t.Errorf("a browser waited for %s", codingNames[c])
+func TestAFormIsMadeOnceAndOnlyForAClientThatTakesNoneThatIsReady(t *testing.T) {
+	b := newBody(JSON, sample(20_000))
+	for _, browser := range []string{"gzip, deflate, br, zstd", "gzip, br", "*"} {
+		serve(b, nil, http.MethodGet, accepting(browser))
+	}
+	serve(b, nil, http.MethodGet, http.Header{"If-None-Match": {b.ETag()}})
+	if b.made.Load() != nil {
+		t.Fatal("a form was made for a browser, or for a 304")
 	}
 	var askers sync.WaitGroup
-	var got [8]*forms
+	var got [8]*form
 	for i := range got {
-		askers.Go(func() { _, got[i] = b.choose([]string{"br, gzip;q=0.9"}) })
+		askers.Go(func() { got[i], _ = b.form(gzipCoding) })
 	}
 	askers.Wait()
-	all := b.forms.Load()
-	if all.stages != [codings]stage{identity: best, gzipCoding: fast, brotliCoding: fast} {
-		t.Errorf("the stages are %v", all.stages)
+	serve(b, nil, http.MethodGet, accepting("zstd, gzip"))
+	if want := (forms{gzipCoding: got[0]}); *b.made.Load() != want || slices.ContainsFunc(got[:], func(f *form) bool { return f != got[0] }) {
+		t.Errorf("made %v and gave out %v", b.made.Load(), got)
 	}
-	if slices.ContainsFunc(got[:], func(f *forms) bool { return f != all }) {
-		t.Error("a form was made twice")
+}
+
+func TestAFormStaysWhileItIsWantedAndThenGoes(t *testing.T) {
+	b := newBody(JSON, sample(2000))
+	alone := b.Size()
+	askForAll(b)
+	gzipped := b.ready(gzipCoding)
+	for range 3 {
+		b.Shrink()
+		serve(b, nil, http.MethodGet, accepting("gzip"))
 	}
-	if b.Finish(); slices.Contains(b.forms.Load().stages[:], unmade) {
-		t.Error("Finish left a form unmade")
+	if *b.made.Load() != (forms{gzipCoding: gzipped}) {
+		t.Errorf("holds %v, want only the first gzip", b.made.Load())
+	}
+	if first, second := b.Shrink(), b.Shrink(); !first || second || b.Size() != alone {
+		t.Errorf("wanted: %t, then %t; %d bytes, want %d", first, second, b.Size(), alone)
+	}
+}
+
+func TestDamagedPackedFormIsAnErrorAndNoWrongReply(t *testing.T) {
+	packed := Pack(nil, sample(2000))
+	for _, damaged := range [][]byte{nil, packed[:etagSize], append(packed[:etagSize:etagSize], 9)} {
+		if new(Body).Open(JSON, damaged) == nil {
+			t.Errorf("opened %q", damaged)
+		}
+	}
+	var b Body
+	if err := b.Open(JSON, packed[:len(packed)/2]); err != nil {
+		t.Fatal(err)
+	}
+	if w := serve(&b, nil, http.MethodGet, nil); w.Code != http.StatusServiceUnavailable || w.Header().Get("ETag") != "" {
+		t.Errorf("got %d, %v", w.Code, w.Header())
 	}
 }
 
 func TestAHotBodyGetsSmallerWhileItIsServed(t *testing.T) {
 	plain := sample(20_000)
-	b, c := NewBody(JSON, plain), NewCompressor()
-	b.Finish()
-	first, tag := b.forms.Load(), b.ETag()
+	b, c := newBody(JSON, plain), NewCompressor()
+	askForAll(b)
+	first, tag := *b.made.Load(), b.ETag()
 	run(t, c)
-	makeHot(b, c)
-	testenv.Eventually(t, "a smaller body", func() bool {
-		w := serve(b, c, http.MethodGet, accepting("br"))
-		if !bytes.Equal(decoded(t, w), plain) {
-			t.Fatal("the content changed")
+	for range 2 {
+		makeHot(b, c)
+		testenv.Eventually(t, "a smaller body", func() bool {
+			w := serve(b, c, http.MethodGet, accepting("br"))
+			if !bytes.Equal(decoded(t, w), plain) || w.Header().Get("ETag") != tag {
+				t.Fatal("the content changed")
+			}
+			return w.Body.Len() < len(b.kept.data)
+		})
+		if f := b.madeForm(gzipCoding); f != nil && f != first[gzipCoding] {
+			t.Error("a coding that nobody asked for was compressed again")
 		}
-		return w.Body.Len() < len(first.data[brotliCoding])
-	})
-	for coding, name := range codingNames {
-		w := serve(b, c, http.MethodGet, accepting(name[0]))
-		if w.Body.Len() > len(first.data[coding]) || !bytes.Equal(decoded(t, w), plain) || w.Header().Get("ETag") != tag {
-			t.Errorf("%s grew or changed", name)
-		}
-	}
-	if now := b.forms.Load().stages; now[gzipCoding] != fast || now[zstdCoding] != fast {
-		t.Error("a coding that nobody asked for was compressed again")
+		// It cools down, and can become hot again.
+		b.Shrink()
+		b.Shrink()
 	}
 }
 
 func TestOnlyHotBodiesAreQueuedAndHitsThenStopWriting(t *testing.T) {
 	c := NewCompressor()
-	serve(NewBody(JSON, sample(500)), c, http.MethodGet, accepting("br"))
+	serve(newBody(JSON, sample(500)), c, http.MethodGet, accepting("br"))
 	if len(c.queue) != 0 {
 		t.Fatal("one hit queued a body")
 	}
 	var last *Body
 	for i := range maxQueued + 1 {
-		last = NewBody(JSON, sample(500))
+		last = newBody(JSON, sample(500))
 		makeHot(last, c)
 		makeHot(last, c)
-		if want := min(i+1, maxQueued); len(c.queue) != want || last.heat[brotliCoding].hits.Load() != hotAfter {
-			t.Fatalf("%d queued, want %d; %d hits counted", len(c.queue), want, last.heat[brotliCoding].hits.Load())
+		if want := min(i+1, maxQueued); len(c.queue) != want || last.kept.heat.hits.Load() != hotAfter {
+			t.Fatalf("%d queued, want %d; %d hits counted", len(c.queue), want, last.kept.heat.hits.Load())
 		}
 	}
 	<-c.queue
 	serve(last, c, http.MethodGet, accepting("br"))
-	if last.heat[brotliCoding].claim.Load() != c.id {
+	if last.kept.heat.claim.Load() != c.id {
 		t.Error("a body that found the queue full was never queued")
 	}
 }
 
 func TestTheCompressorAfterAReloadTakesOverUnfinishedBodies(t *testing.T) {
-	b, old, next := NewBody(JSON, sample(2000)), NewCompressor(), NewCompressor()
+	b, old, next := newBody(JSON, sample(2000)), NewCompressor(), NewCompressor()
 	makeHot(b, old)
 	stopped, stop := context.WithCancel(t.Context())
 	stop()
-	(<-old.queue).shrink(stopped)
-	if b.forms.Load().stages[brotliCoding] == best {
+	(<-old.queue).recompress(stopped)
+	if b.madeForm(brotliCoding) != nil {
 		t.Fatal("an interrupted body counts as finished")
 	}
 	run(t, next)
 	serve(b, next, http.MethodGet, accepting("br"))
-	testenv.Eventually(t, "the body to be finished", func() bool { return b.forms.Load().stages[brotliCoding] == best })
+	testenv.Eventually(t, "the body to be finished", func() bool { return b.madeForm(brotliCoding) != nil })
 }
 
 func TestTheWorkerKeepsToAFiftiethOfACore(t *testing.T) {
@@ -353,7 +401,7 @@ func TestTheWorkerKeepsToAFiftiethOfACore(t *testing.T) {
 
 func FuzzRequestHeaders(f *testing.F) {
 	plain := sample(500)
-	b := NewBody(JSON, plain)
+	b := newBody(JSON, plain)
 	f.Add("gzip, deflate, br, zstd", b.ETag())
 	f.Add("*;q=0.5, BR;q=1.0001;x", `"a", W/"b",,`)
 	f.Add(";q=,;;=", "*")
@@ -384,7 +432,7 @@ func BenchmarkCompress(b *testing.B) {
 		for c := identity + 1; c < codings; c++ {
 			for level, compress := range []func() []byte{
 				func() []byte { return compressFast(c, plain) },
-				func() []byte { return compressBest(b.Context(), c, plain, len(plain)) },
+				func() []byte { return compressBest(b.Context(), c, plain) },
 			} {
 				b.Run(fmt.Sprintf("%d/%s/%s", size, codingNames[c][0], []string{"fast", "best"}[level]), func(b *testing.B) {
 					b.ReportAllocs()

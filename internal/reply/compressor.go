@@ -2,6 +2,7 @@ package reply
 
 import (
 	"context"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -23,6 +24,9 @@ const (
 	restCredit = (1 + restFactor) * time.Second
 )
 
+// smallest is the claim on a form that is as small as it gets.
+const smallest = math.MaxUint32
+
 var lastCompressorID atomic.Uint32
 
 // A Compressor compresses hot bodies again, harder, in the background, each in
@@ -37,7 +41,7 @@ type Compressor struct {
 type heat struct {
 	// hits counts up to hotAfter, and is then only read.
 	hits atomic.Uint32
-	// claim is the id of the Compressor that has queued the form.
+	// claim is the id of the Compressor that has queued the form, or smallest.
 	claim atomic.Uint32
 }
 
@@ -51,18 +55,17 @@ func NewCompressor() *Compressor {
 	return &Compressor{id: lastCompressorID.Add(1), queue: make(chan hotForm, maxQueued)}
 }
 
-// notice counts a hit on a fast form. Once that is hot it writes only to queue
+// notice counts a hit on a form. Once that is hot it writes only to queue
 // it, once.
-func (c *Compressor) notice(b *Body, in coding) {
-	f := &b.heat[in]
+func (c *Compressor) notice(hot hotForm, f *heat) {
 	claim := f.claim.Load()
 	switch {
-	case c == nil || claim == c.id:
+	case c == nil, claim == c.id, claim == smallest:
 	case f.hits.Load() < hotAfter:
 		f.hits.Add(1)
 	case len(c.queue) < maxQueued && f.claim.CompareAndSwap(claim, c.id):
 		select {
-		case c.queue <- hotForm{b, in}:
+		case c.queue <- hot:
 		default:
 			f.claim.CompareAndSwap(c.id, claim)
 		}
@@ -78,7 +81,7 @@ func (c *Compressor) Run(ctx context.Context) {
 			return
 		case hot := <-c.queue:
 			start := time.Now()
-			hot.shrink(ctx)
+			hot.recompress(ctx)
 			rested = restUntil(rested, start, time.Since(start))
 		}
 		if !backoff.Sleep(ctx, time.Until(rested)-restCredit) {
@@ -95,16 +98,29 @@ func restUntil(rested, start time.Time, worked time.Duration) time.Time {
 	return rested.Add((1 + restFactor) * worked)
 }
 
-// shrink replaces the form by a smaller one if it can.
-func (h hotForm) shrink(ctx context.Context) {
-	b, all := h.body, h.body.forms.Load()
-	if all.stages[h.coding] == best {
+// recompress replaces the form by a smaller one if it can. The form that a body
+// keeps stays behind it, and starts cold if that is dropped.
+func (h hotForm) recompress(ctx context.Context) {
+	b := h.body
+	old := b.ready(h.coding)
+	if old == nil || old.heat.claim.Load() == smallest {
 		return
 	}
-	data := compressBest(ctx, h.coding, all.data[identity], len(all.data[h.coding]))
-	if ctx.Err() == nil {
+	plain, err := b.plain()
+	if err != nil {
+		return
+	}
+	switch data := compressBest(ctx, h.coding, plain); {
+	case ctx.Err() != nil:
+	case len(data) >= len(old.data):
+		old.heat.claim.Store(smallest)
+	default:
+		best := newForm(data)
+		best.heat.claim.Store(smallest)
 		b.making.Lock()
 		defer b.making.Unlock()
-		b.forms.Store(b.forms.Load().with(h.coding, best, data))
+		b.setForm(h.coding, best)
+		old.heat.hits.Store(0)
+		old.heat.claim.Store(0)
 	}
 }

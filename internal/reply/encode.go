@@ -8,9 +8,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/andybalholm/brotli"
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
+	brrr "github.com/molecule-man/go-brrr"
 )
 
 const (
@@ -37,15 +37,19 @@ type encoder interface {
 
 var fastEncoders = [codings]sync.Pool{
 	// Level 5 is the first that makes a small config much smaller than gzip does.
-	brotliCoding: {New: func() any {
-		return brotli.NewWriterOptions(nil, brotli.WriterOptions{Quality: 5, LGWin: 16})
-	}},
-	zstdCoding: {New: func() any { return newZstd(zstd.SpeedFastest) }},
-	gzipCoding: {New: func() any { return newGzip(5) }},
+	brotliCoding: {New: func() any { return newBrotli(5, 16) }},
+	zstdCoding:   {New: func() any { return newZstd(zstd.SpeedFastest) }},
+	gzipCoding:   {New: func() any { return newGzip(5) }},
 }
 
-// fastLargeBrotli has no dictionary, and takes under half of level 5's time.
-var fastLargeBrotli = sync.Pool{New: func() any { return brotli.NewWriterV2(nil, 3) }}
+// fastLargeBrotli takes under half of level 5's time.
+var fastLargeBrotli = sync.Pool{New: func() any { return newBrotli(3, 18) }}
+
+func newBrotli(level, windowBits int) encoder {
+	// It fails only for options out of range.
+	e, _ := brrr.NewWriterOptions(nil, level, brrr.WriterOptions{LGWin: windowBits})
+	return e
+}
 
 func newZstd(level zstd.EncoderLevel) encoder {
 	// It fails only for options out of range.
@@ -59,53 +63,47 @@ func newGzip(level int) encoder {
 	return e
 }
 
-// compressFast returns plain in a coding, or nil if that is no smaller.
 func compressFast(c coding, plain []byte) []byte {
-	if len(plain) < minCompressed {
-		return nil
-	}
 	pool := &fastEncoders[c]
 	if c == brotliCoding && len(plain) > maxSmall {
 		pool = &fastLargeBrotli
 	}
 	e := pool.Get().(encoder)
 	defer pool.Put(e)
-	return compress(context.Background(), e, plain, len(plain))
+	return compress(context.Background(), e, plain)
 }
 
-// compressBest returns plain in a coding, or nil if that takes limit bytes or
-// more. Its encoders are large and seldom needed, so none is kept.
-func compressBest(ctx context.Context, c coding, plain []byte, limit int) []byte {
+// compressBest keeps no encoder: they are large and seldom needed.
+func compressBest(ctx context.Context, c coding, plain []byte) []byte {
 	var e encoder
 	switch c {
 	case brotliCoding:
-		// Brotli's tables grow with its window, whatever the input.
-		options := brotli.WriterOptions{Quality: brotli.BestCompression, LGWin: min(max(bits.Len(uint(len(plain)+16)), 16), 22)}
+		level := brrr.BestCompression
 		if len(plain) > maxBestBrotli {
-			options.Quality = 7
+			level = 7
 		}
-		e = brotli.NewWriterOptions(nil, options)
+		// Brotli's tables grow with its window, whatever the input.
+		e = newBrotli(level, min(max(bits.Len(uint(len(plain)+16)), 16), 22))
 	case zstdCoding:
 		// The level above this one needs over 30 MB of tables for any input.
 		e = newZstd(zstd.SpeedBetterCompression)
 	default:
 		e = newGzip(gzip.BestCompression)
 	}
-	return compress(ctx, e, plain, limit)
+	return compress(ctx, e, plain)
 }
 
-func compress(ctx context.Context, e encoder, plain []byte, limit int) []byte {
-	var out bytes.Buffer
+// compress stops short once ctx has ended. Nothing else can fail in memory.
+func compress(ctx context.Context, e encoder, plain []byte) []byte {
+	out := bytes.NewBuffer(make([]byte, 0, min(len(plain), 1024+len(plain)/4)))
 	// A pooled encoder still points at out.
-	defer func() { out = bytes.Buffer{} }()
-	e.Reset(&out)
+	defer func() { *out = bytes.Buffer{} }()
+	e.Reset(out)
 	for part := range slices.Chunk(plain, chunk) {
-		if _, err := e.Write(part); err != nil || ctx.Err() != nil {
-			return nil
+		if _, _ = e.Write(part); ctx.Err() != nil {
+			break
 		}
 	}
-	if e.Close() != nil || out.Len() >= limit {
-		return nil
-	}
+	_ = e.Close()
 	return out.Bytes()
 }

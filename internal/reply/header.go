@@ -1,5 +1,5 @@
 // Package reply writes the parts of an HTTP reply that every handler shares:
-// errors, Cache-Status, and bodies that were compressed ahead of the request.
+// errors, Cache-Status, and bodies that are compressed once for all requests.
 // It does not know what a document says or who may read it.
 //
 // Header values are built once and put into the header map as they are. Each
