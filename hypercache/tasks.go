@@ -99,7 +99,7 @@ func (op *operation) takeChange(ctx context.Context, _ repair.Work) error {
 }
 
 func (op *operation) copyToTiers(ctx context.Context, _ repair.Work) error {
-	op.pull(ctx)
+	op.redis = op.look(ctx, op.store.redis) // whole, so that nothing has to be encoded again
 	_, err := op.restoreAll(ctx, rules.CatchUp)
 	return err
 }

@@ -23,7 +23,7 @@ var packingSamples = []string{
 
 // Nodes serve what others have packed, for as long as the packing has one ID.
 func TestPackingKeepsItsIDOnlyWhileItPreparesTheSameReplies(t *testing.T) {
-	const id, want = "config 1, reply 1", "SUM"
+	const id, want = "config 1, reply 1", "1842d69fccb8108a"
 	sum := sha256.New()
 	for _, sample := range packingSamples {
 		body, err := normalizeConfig("t", []byte(sample))
