@@ -25,7 +25,7 @@ func TestThePageHasAPlaceForEverySuite(t *testing.T) {
 }
 
 func TestBadArgumentsStopTheRunBeforeItStarts(t *testing.T) {
-	for _, args := range []string{"nonsense", "hot -write", "-rounds 0", "-rows (", "-write -rows 304", "-teams 1"} {
+	for _, args := range []string{"nonsense", "hot -write", "-rounds 0", "-repeats 0", "-rows (", "-write -rows 304", "-teams 1"} {
 		if _, _, err := parseArguments(strings.Fields(args)); err == nil {
 			t.Errorf("%q was taken", args)
 		}
@@ -51,6 +51,22 @@ func TestTheWorstRowDecidesATarget(t *testing.T) {
 	}, report.Above(1), rateOver(respond))
 	if got := b.Targets[0]; got.Met || got.Measured != "0.5" || !strings.Contains(got.What, "304); 1 of 2 rows") {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestCostsAreJudgedByTheirMediansOverVarnish(t *testing.T) {
+	runs := map[string][]teamCost{
+		varnish:   {{cpu: 100, resident: 10}, {cpu: 900, resident: 10}, {cpu: 200, resident: 10}},
+		fromRedis: {{cpu: 100, resident: 30}, {cpu: 100, resident: 90}, {cpu: 5000, resident: 10}},
+	}
+	b := &bench{Section: new(report.Section)}
+	b.judgeCosts("2 kB", runs)
+	if got := b.Targets; len(got) != 2 || got[0].Measured != "0.5" || !got[0].Met || got[1].Measured != "3" || got[1].Met {
+		t.Errorf("got %+v", got)
+	}
+	delete(runs, varnish)
+	if b.judgeCosts("2 kB", runs); len(b.Targets) != 2 {
+		t.Errorf("judged without Varnish: %+v", b.Targets[2:])
 	}
 }
 

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"golang.org/x/sync/errgroup"
@@ -15,13 +16,17 @@ import (
 
 const (
 	churnMemory = 64 << 20
-	// churnTeams take about three times churnMemory.
-	churnTeams = 18_000
+	// churnFills is how many times over the teams fill churnMemory.
+	churnFills = 3
 )
 
 // churn measures a node that keeps evicting, against its memory setting.
 func (b *bench) churn(ctx context.Context) error {
-	table := b.Table(fmt.Sprintf("MiB, with `memory %sMiB` and %s teams", report.MiB(churnMemory), report.Count(churnTeams)),
+	teams, err := b.teamsThatFill(ctx, churnFills*churnMemory)
+	if err != nil {
+		return err
+	}
+	table := b.Table(fmt.Sprintf("MiB, with `memory %sMiB` and %s teams", report.MiB(churnMemory), report.Count(float64(teams))),
 		"Server", "Idle heap", "Live heap, peak", "Idle resident", "Resident, peak")
 	for _, name := range []string{ours, untuned} {
 		node, err := b.shield(rig.CaddyOptions{Tuned: name == ours, Origin: b.rig.Origin(0), Fresh: forever, Memory: churnMemory})
@@ -33,11 +38,19 @@ func (b *bench) churn(ctx context.Context) error {
 			return err
 		}
 		idleResident, _ := node.Resident()
-		heap, err := churnNode(ctx, node)
+		heap, err := churnNode(ctx, node, teams)
 		if err != nil {
 			return err
 		}
 		_, resident := node.Resident()
+		held, err := node.Held(ctx)
+		if err != nil {
+			return err
+		}
+		if held.Documents > int64(teams/2) {
+			return fmt.Errorf("%s did not keep evicting: it holds %d of %d teams", name, held.Documents, teams)
+		}
+		node.Stop()
 		table.Row(name, report.MiB(idle.HeapAlloc), report.MiB(heap), report.MiB(idleResident), report.MiB(resident))
 		b.Target(name+": live heap beyond idle, over `memory`", float64(heap-idle.HeapAlloc)/churnMemory, report.AtMost(1.15))
 		b.Target(name+": resident beyond idle, over `memory`", float64(resident-idleResident)/churnMemory, report.AtMost(2.5))
@@ -45,19 +58,42 @@ func (b *bench) churn(ctx context.Context) error {
 	return nil
 }
 
+// teamsThatFill returns how many small teams take that much of `memory`, going
+// by what a node counts for a sample of them.
+func (b *bench) teamsThatFill(ctx context.Context, memory int64) (int, error) {
+	const sample = 1000
+	node, err := b.shield(rig.CaddyOptions{Origin: b.rig.Origin(0), Fresh: forever})
+	if err != nil {
+		return 0, err
+	}
+	defer node.Stop()
+	_, err = send(ctx, node.HTTP1, 8, load.NewCatalog(corpus.Small, sample), load.Compressed, load.Each(sample))
+	if err = cmp.Or(err, node.Settle(ctx, calm)); err != nil {
+		return 0, err
+	}
+	held, err := node.Held(ctx)
+	if err != nil {
+		return 0, err
+	}
+	if held.Bytes == 0 {
+		return 0, errors.New("the node counts no memory for its teams")
+	}
+	return int(memory * held.Documents / held.Bytes), nil
+}
+
 // churnNode reads every team while a few stay popular, and returns the most
 // live heap that it saw. It pauses to look, since what is allocated during a
 // collection passes for live.
-func churnNode(ctx context.Context, node *rig.Caddy) (peak int64, _ error) {
+func churnNode(ctx context.Context, node *rig.Caddy, teams int) (peak int64, _ error) {
 	const looks = 6
-	catalog := load.NewCatalog(corpus.Small, churnTeams)
-	popular := load.Loop(corpus.Zipf(churnTeams/looks, churnTeams)...)
+	catalog := load.NewCatalog(corpus.Small, teams)
+	popular := load.Loop(corpus.Zipf(teams/looks, teams)...)
 	for look := range looks {
-		fresh := load.Each(churnTeams / looks)
+		fresh := load.Each(teams / looks)
 		var both errgroup.Group
 		for _, traffic := range []load.Traffic{
-			func() (int, bool) { id, ok := fresh(); return look*churnTeams/looks + id, ok },
-			popular.Take(churnTeams / looks),
+			func() (int, bool) { id, ok := fresh(); return look*teams/looks + id, ok },
+			popular.Take(teams / looks),
 		} {
 			both.Go(func() error {
 				_, err := send(ctx, node.HTTP1, 8, catalog, load.Compressed, traffic)

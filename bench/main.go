@@ -33,6 +33,7 @@ type options struct {
 	caddy, against string
 	rows           *regexp.Regexp
 	rounds         int
+	repeats        int
 	round          time.Duration
 	teams          int
 	profiles       string
@@ -61,6 +62,8 @@ var suites = []suite{
 	{"profile", (*bench).profile, true},
 	{"library", (*bench).library, false},
 	{"redis", (*bench).redis, false},
+	{"cost", (*bench).cost, false},
+	{"scale", (*bench).scale, false},
 	{"burst", (*bench).burst, false},
 	{"publish", (*bench).publish, false},
 	{"fleet", (*bench).fleet, false},
@@ -91,11 +94,12 @@ func parseArguments(args []string) (opts options, chosen []suite, err error) {
 	}
 	flags.StringVar(&opts.caddy, "caddy", ".tools/bench/caddy", "the build of bench/caddy to measure")
 	flags.StringVar(&opts.against, "against", "", "another build of Configshield, to add to the hot and zipf rows")
-	rows := flags.String("rows", "", "run only the hot, zipf, profile and redis rows that match this `regexp`")
+	rows := flags.String("rows", "", "run only the hot, zipf, profile, redis and cost rows that match this `regexp`")
 	flags.IntVar(&opts.rounds, "rounds", 48, "rounds of each row")
 	flags.DurationVar(&opts.round, "round", 150*time.Millisecond, "each server's time in a round")
-	flags.IntVar(&opts.teams, "teams", 100_000, "teams in the zipf and ratio suites")
-	flags.StringVar(&opts.profiles, "profiles", "", "keep the CPU profiles in this `folder`")
+	flags.IntVar(&opts.repeats, "repeats", 3, "fresh processes for each row of the cost suite")
+	flags.IntVar(&opts.teams, "teams", 100_000, "teams in the zipf and ratio suites; scale takes these and then ten times as many")
+	flags.StringVar(&opts.profiles, "profiles", "", "keep the profiles of the zipf, profile, cost and scale suites in this `folder`")
 	flags.BoolVar(&opts.write, "write", false, "put the figures into "+pagePath)
 	if err := flags.Parse(args); err != nil {
 		return opts, nil, err
@@ -106,6 +110,8 @@ func parseArguments(args []string) (opts options, chosen []suite, err error) {
 	switch {
 	case opts.rounds < 1 || opts.round < 10*time.Millisecond || opts.teams < 100 || opts.teams > 1_000_000:
 		return opts, nil, errors.New("want -rounds of at least 1, -round of at least 10ms and -teams from 100 to 1000000")
+	case opts.repeats < 1:
+		return opts, nil, errors.New("want -repeats of at least 1")
 	case opts.write && (*rows != "" || opts.against != ""):
 		return opts, nil, errors.New("-write takes whole tables, so not with -rows or -against")
 	case flags.NArg() == 0:

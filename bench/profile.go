@@ -83,9 +83,8 @@ func (b *bench) splitCPU(ctx context.Context, r row, c *rig.Caddy, as contender)
 	if err = cmp.Or(err, profiling.Wait()); err != nil {
 		return nil, err
 	}
-	name := strings.NewReplacer(", ", "-", ": ", "-", " ", "", "/", "").Replace(as.name)
-	path := filepath.Join(cmp.Or(b.profiles, c.Dir), name+".prof")
-	if err := os.WriteFile(path, profile, 0o644); err != nil {
+	path, err := saveProfile(cmp.Or(b.profiles, c.Dir), as.name, profile)
+	if err != nil {
 		return nil, err
 	}
 	traces, err := exec.CommandContext(ctx, "go", "tool", "pprof", "-traces", path).Output()
@@ -98,6 +97,15 @@ func (b *bench) splitCPU(ctx context.Context, r row, c *rig.Caddy, as contender)
 		cells = append(cells, fmt.Sprintf("%.1f (%.0f%%)", total*shares[layer], 100*shares[layer]))
 	}
 	return cells, nil
+}
+
+// saveProfile writes a profile to a file that is named after its row.
+func saveProfile(folder, row string, profile []byte) (path string, _ error) {
+	if err := os.MkdirAll(folder, 0o755); err != nil {
+		return "", err
+	}
+	path = filepath.Join(folder, strings.NewReplacer(", ", "-", ": ", "-", " ", "", "/", "").Replace(row)+".prof")
+	return path, os.WriteFile(path, profile, 0o644)
 }
 
 func countAllocations(ctx context.Context, r row, c *rig.Caddy, catalog *load.Catalog) (float64, error) {

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Measures Configshield beside nginx and Varnish; docs/benchmarks.md has the method.
 #
-#   ./bench/run.sh                    # everything, in about 35 minutes
+#   ./bench/run.sh                    # everything, in about 50 minutes
 #   ./bench/run.sh -write             # the same, into docs/benchmarks.md
 #   ./bench/run.sh -rows HTTP/2 hot   # a part; -h lists the flags and suites
 #

@@ -13,8 +13,8 @@ import (
 	"github.com/configshield/configshield/bench/internal/rig"
 )
 
-// roomPerTeam is more memory than a small config takes, so that none is evicted.
-const roomPerTeam = 16 << 10
+// roomFor returns more memory than that many small configs take, so that none is evicted.
+func roomFor(teams int) int64 { return max(256<<20, int64(teams)*16<<10) }
 
 // longerTurns makes a row as long as the time between two collections of the
 // large heap. In a short one, a collection would count many times over or never.
@@ -30,7 +30,7 @@ func (b *bench) zipf(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	opts := rig.CaddyOptions{Tuned: true, Origin: f.origin, Fresh: forever, Memory: max(256<<20, int64(b.teams)*roomPerTeam)}
+	opts := rig.CaddyOptions{Tuned: true, Origin: f.origin, Fresh: forever, Memory: roomFor(b.teams)}
 	for _, name := range b.builds() {
 		if err := b.addCaddy(f, name, opts); err != nil {
 			return err
@@ -63,7 +63,7 @@ func (b *bench) zipf(ctx context.Context) error {
 	}
 
 	teams := report.Count(float64(b.teams)) + " teams"
-	b.worst(teams+", over one team", results, report.AtLeast(0.85), rateOver(oneTeam))
+	b.worst(teams+", over one team", results, report.AtLeast(0.9), rateOver(oneTeam))
 	b.againstPeers(teams, results)
 	b.tabulate(slices.Insert(names, 1, oneTeam), results, f.servers)
 

@@ -25,6 +25,9 @@ func (s Size) String() string { return fmt.Sprintf("%d kB", s/1000) }
 type Team struct {
 	Size Size
 	ID   int
+	// Scripted teams have private members in their config, as PostHog stores
+	// it, and are asked for as config.js.
+	Scripted bool
 }
 
 // Token returns a token as long as PostHog's, from which [Parse] can tell the team.
@@ -37,8 +40,13 @@ func (t Team) Token() string {
 	return string(token)
 }
 
-// Path returns where the team's config is served.
-func (t Team) Path() string { return "/remote_config/" + t.Token() }
+// Path returns where a browser asks for the team's config.
+func (t Team) Path() string {
+	if t.Scripted {
+		return "/array/" + t.Token() + "/config.js"
+	}
+	return "/remote_config/" + t.Token()
+}
 
 // Parse undoes [Team.Token].
 func Parse(token string) (Team, bool) {
@@ -47,15 +55,38 @@ func Parse(token string) (Team, bool) {
 	}
 	kB, _ := strconv.Atoi(token[4:7])
 	id, _ := strconv.Atoi(token[7:14])
-	t := Team{Size(kB * 1000), id}
+	t := Team{Size: Size(kB * 1000), ID: id}
+	t.Scripted = t.Token() != token // the two differ in their random letters
 	return t, t.Token() == token
 }
 
-func (t Team) random() *rand.Rand { return rand.New(rand.NewPCG(uint64(t.Size), uint64(t.ID))) }
+func (t Team) random() *rand.Rand {
+	seed := uint64(t.Size)
+	if t.Scripted {
+		seed++
+	}
+	return rand.New(rand.NewPCG(seed, uint64(t.ID)))
+}
 
-// Config returns a config like PostHog's, with surveys for bulk. It is canonical
-// JSON with nothing private, so that every server sends the same bytes.
+// Reply returns the body that [Team.Path] must answer with.
+func (t Team) Reply(revision int) []byte {
+	if t.Scripted {
+		return t.script(revision)
+	}
+	return t.public(revision)
+}
+
+// Config returns the team's config as its source holds it.
 func (t Team) Config(revision int) []byte {
+	if t.Scripted {
+		return t.withPrivateMembers(revision)
+	}
+	return t.public(revision)
+}
+
+// public returns a config like PostHog's, with surveys for bulk. It is canonical
+// JSON with nothing private, so that every server sends the same bytes.
+func (t Team) public(revision int) []byte {
 	w := writer{t.random()}
 	body := w.settings(revision)
 	// Stopping half a survey early centres the sizes on the one asked for.

@@ -2,18 +2,19 @@ package corpus
 
 import (
 	"bytes"
+	"encoding/json"
 	"math"
 	"slices"
 	"testing"
 )
 
 func TestATokenNamesItsTeam(t *testing.T) {
-	for _, team := range []Team{{Small, 0}, {Small, 999_999}, {Large, 7}} {
+	for _, team := range []Team{{Small, 0, false}, {Small, 9_999_999, false}, {Large, 7, false}, {Small, 7, true}} {
 		if got, ok := Parse(team.Token()); !ok || got != team {
 			t.Errorf("%v came back as %v", team, got)
 		}
 	}
-	for _, token := range []string{"", "phc_demo", Team{Small, 1}.Token() + "x"} {
+	for _, token := range []string{"", "phc_demo", Team{Size: Small, ID: 1}.Token() + "x"} {
 		if _, ok := Parse(token); ok {
 			t.Errorf("%q was taken for a team", token)
 		}
@@ -24,9 +25,9 @@ func TestConfigsRepeatAndDifferAndHaveTheirSize(t *testing.T) {
 	for size, teams := range map[Size]int{Small: 200, Large: 3} {
 		total := 0
 		for id := range teams {
-			team := Team{size, id}
+			team := Team{Size: size, ID: id}
 			config := team.Config(0)
-			if !bytes.Equal(config, team.Config(0)) || bytes.Equal(config, team.Config(1)) || bytes.Equal(config, Team{size, id + 1}.Config(0)) {
+			if !bytes.Equal(config, team.Config(0)) || bytes.Equal(config, team.Config(1)) || bytes.Equal(config, Team{Size: size, ID: id + 1}.Config(0)) {
 				t.Fatalf("%v does not depend on just its team and revision", team)
 			}
 			total += len(config)
@@ -34,6 +35,23 @@ func TestConfigsRepeatAndDifferAndHaveTheirSize(t *testing.T) {
 		if mean := float64(total) / float64(teams); math.Abs(mean/float64(size)-1) > 0.05 {
 			t.Errorf("configs of %v have %.0f bytes", size, mean)
 		}
+	}
+}
+
+func TestAScriptedTeamStoresWhatItsScriptHides(t *testing.T) {
+	team := Team{Size: Small, Scripted: true}
+	var stored struct {
+		SiteAppsJS       []string
+		SessionRecording struct{ Domains []string }
+	}
+	if err := json.Unmarshal(team.Config(0), &stored); err != nil {
+		t.Fatal(err)
+	}
+	if len(stored.SiteAppsJS) != 1 || !slices.Contains(stored.SessionRecording.Domains, Site) {
+		t.Fatalf("stored %+v", stored)
+	}
+	if script := team.Reply(0); !bytes.Contains(script, []byte(stored.SiteAppsJS[0])) || bytes.Contains(script, []byte(Site)) {
+		t.Errorf("got %s", script)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/bits"
 	"net/http"
+	"strings"
 	"sync/atomic"
 
 	"github.com/andybalholm/brotli"
@@ -33,7 +34,10 @@ var seed = maphash.MakeSeed()
 // A Catalog asks one server for the teams 0 to n-1 of a size, and knows what
 // the answers must be. It is safe for concurrent use.
 type Catalog struct {
-	Size  corpus.Size
+	// Tier, if set, is the detail that each answer's Cache-Status must end in.
+	Tier string
+
+	like  corpus.Team
 	teams []known
 }
 
@@ -49,12 +53,21 @@ type sample struct {
 }
 
 // NewCatalog returns the catalog of n teams.
-func NewCatalog(size corpus.Size, n int) *Catalog {
-	c := &Catalog{Size: size, teams: make([]known, n)}
+func NewCatalog(size corpus.Size, n int) *Catalog { return NewCatalogLike(corpus.Team{Size: size}, n) }
+
+// NewCatalogLike returns the catalog of n teams that differ from like in their ID.
+func NewCatalogLike(like corpus.Team, n int) *Catalog {
+	c := &Catalog{like: like, teams: make([]known, n)}
 	for id := range c.teams {
-		c.teams[id].path = corpus.Team{Size: size, ID: id}.Path()
+		c.teams[id].path = c.team(id).Path()
 	}
 	return c
+}
+
+func (c *Catalog) team(id int) corpus.Team {
+	team := c.like
+	team.ID = id
+	return team
 }
 
 // Len returns the number of teams.
@@ -85,6 +98,8 @@ func (c *Catalog) Check(id int, ask Ask, resp *Response) error {
 		return fmt.Errorf("team %d: want status %d, got %d with the body %.200q", id, want, resp.Status, resp.Body)
 	case lacks < len(browserNeeds):
 		return fmt.Errorf("team %d: the reply has no %s", id, browserNeeds[lacks])
+	case c.Tier != "" && !strings.HasSuffix(resp.CacheStatus, "detail="+c.Tier):
+		return fmt.Errorf("team %d did not come from %s: %s", id, c.Tier, resp.CacheStatus)
 	case ask == Conditional && resp.ETag != c.Request(id, ask).IfNoneMatch:
 		return fmt.Errorf("team %d: the 304 has another ETag, %s", id, resp.ETag)
 	case ask == Conditional:
@@ -100,7 +115,7 @@ func (c *Catalog) Check(id int, ask Ask, resp *Response) error {
 	if err != nil {
 		return fmt.Errorf("team %d: %w", id, err)
 	}
-	if !bytes.Equal(body, corpus.Team{Size: c.Size, ID: id}.Config(0)) {
+	if !bytes.Equal(body, c.team(id).Reply(0)) {
 		return fmt.Errorf("team %d: wrong body %.200q", id, body)
 	}
 	good.Store(new(got))

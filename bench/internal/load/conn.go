@@ -11,6 +11,8 @@ import (
 	"net"
 	"strings"
 	"time"
+
+	"github.com/configshield/configshield/bench/internal/corpus"
 )
 
 // patience is how long a server may take over one request.
@@ -21,8 +23,8 @@ var browserHeaders = [...][2]string{
 	{"user-agent", "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36"},
 	{"accept", "*/*"},
 	{"accept-language", "en-GB,en;q=0.9"},
-	{"origin", "https://shop.example"},
-	{"referer", "https://shop.example/"},
+	{"origin", corpus.Site},
+	{"referer", corpus.Site + "/"},
 }
 
 // A Request is a GET. Empty headers are left out.

@@ -112,6 +112,17 @@ func TestAWrongAnswerFailsEvenAfterARightOne(t *testing.T) {
 	}
 }
 
+func TestAnAnswerFromAnotherTierFails(t *testing.T) {
+	catalog := NewCatalog(corpus.Small, 1)
+	catalog.Tier = "redis"
+	for status, right := range map[string]bool{"x; hit; detail=redis": true, "x; hit; detail=redis; stale": false, "x; hit; detail=disk": false, "": false} {
+		resp := Response{Status: 200, Body: corpus.Team{Size: corpus.Small}.Config(0), Has: 1<<len(browserNeeds) - 1, CacheStatus: status}
+		if err := catalog.Check(0, Plain, &resp); (err == nil) != right {
+			t.Errorf("%q: %v", status, err)
+		}
+	}
+}
+
 func TestPercentilesAreSamplesByRank(t *testing.T) {
 	var d Durations
 	for i := range 200 {

@@ -1,13 +1,18 @@
 package rig
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"time"
 
 	"github.com/configshield/configshield/bench/internal/corpus"
@@ -107,10 +112,72 @@ type Heap struct{ HeapAlloc, Mallocs int64 }
 
 // Heap collects garbage, so that HeapAlloc is what is live, and returns the figures.
 func (c *Caddy) Heap(ctx context.Context) (Heap, error) {
-	if _, err := c.Admin(ctx, http.MethodGet, "/debug/pprof/heap?gc=1", nil); err != nil {
+	if _, err := c.HeapProfile(ctx); err != nil {
 		return Heap{}, err
 	}
 	return c.HeapAsItIs(ctx)
+}
+
+// HeapProfile collects garbage, and returns the profile of what is live and of
+// all that was allocated.
+func (c *Caddy) HeapProfile(ctx context.Context) ([]byte, error) {
+	return c.Admin(ctx, http.MethodGet, "/debug/pprof/heap?gc=1", nil)
+}
+
+// ProfileCPU returns the CPU profile of the time that work takes.
+func (c *Caddy) ProfileCPU(work func() error) ([]byte, error) {
+	req, err := http.NewRequest(http.MethodGet, c.admin+"/debug/pprof/profile?seconds=86400", nil)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := net.DialTimeout("tcp", req.Host, patience)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	if err := req.Write(conn); err != nil {
+		return nil, err
+	}
+	if err := work(); err != nil {
+		return nil, err
+	}
+	// Go ends a profile early for a client that seems to have gone, and still sends it.
+	if err := errors.Join(conn.(*net.TCPConn).CloseWrite(), conn.SetDeadline(time.Now().Add(patience))); err != nil {
+		return nil, err
+	}
+	resp, err := http.ReadResponse(bufio.NewReader(conn), req)
+	if err != nil {
+		return nil, err
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusOK {
+		return nil, fmt.Errorf("profiling: %s", resp.Status)
+	}
+	return io.ReadAll(resp.Body)
+}
+
+// Held is what a shield says of its memory.
+type Held struct{ Documents, Bytes int64 }
+
+// Held reads it from the metrics.
+func (c *Caddy) Held(ctx context.Context) (Held, error) {
+	metrics, err := c.Admin(ctx, http.MethodGet, "/metrics", nil)
+	if err != nil {
+		return Held{}, err
+	}
+	documents, errDocuments := gauge(metrics, `configshield_memory_entries\{.*state="document".*\}`)
+	size, errSize := gauge(metrics, `configshield_memory_bytes\{.*\}`)
+	return Held{documents, size}, errors.Join(errDocuments, errSize)
+}
+
+// gauge returns the value of the first series that matches a pattern.
+func gauge(metrics []byte, series string) (int64, error) {
+	match := regexp.MustCompile(`(?m)^` + series + ` (\S+)$`).FindSubmatch(metrics)
+	if match == nil {
+		return 0, fmt.Errorf("no metric matches %s", series)
+	}
+	value, err := strconv.ParseFloat(string(match[1]), 64)
+	return int64(value), err
 }
 
 // HeapAsItIs returns the figures with no collection, and so allocates little.

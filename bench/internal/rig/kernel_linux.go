@@ -2,6 +2,7 @@ package rig
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"runtime"
 	"strconv"
@@ -77,6 +78,21 @@ func setAffinity(set *unix.CPUSet) error {
 		}
 	}
 	return err
+}
+
+// NeedDisk fails unless the rig's folder is on a disk with that many bytes free.
+func (r *Rig) NeedDisk(bytes int64) error {
+	var fs unix.Statfs_t
+	if err := unix.Statfs(r.dir, &fs); err != nil {
+		return err
+	}
+	if fs.Type == unix.TMPFS_MAGIC {
+		return fmt.Errorf("%s is in memory; set TMPDIR to a folder on a disk", r.dir)
+	}
+	if fs.Bavail*uint64(fs.Bsize) < uint64(bytes) {
+		return fmt.Errorf("%s needs %d MiB free; set TMPDIR to a folder that has them", r.dir, bytes>>20)
+	}
+	return nil
 }
 
 // executableMemory returns /dev/shm, or "" if that may hold no program.

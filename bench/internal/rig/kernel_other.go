@@ -25,4 +25,7 @@ func CPUs() (first, last int, err error) { return 0, 0, errNotLinux }
 // Confine fails.
 func (*Rig) Confine(int) error { return errNotLinux }
 
+// NeedDisk fails.
+func (*Rig) NeedDisk(int64) error { return errNotLinux }
+
 func executableMemory() string { return "" }

@@ -24,11 +24,27 @@ type Origin struct {
 	Addr string
 	// Requests counts them all, conditional ones too.
 	Requests atomic.Int64
+	// Remember makes it build each reply once, so that it does not set the pace
+	// of a server that fetches many. It costs memory for every team.
+	Remember atomic.Bool
 
 	delay     time.Duration
 	mu        sync.Mutex
 	revisions map[corpus.Team]int
 	packer    *gzip.Writer
+	replies   sync.Map // of originRequest to originReply
+}
+
+// An originRequest is all that a reply depends on.
+type originRequest struct {
+	team         corpus.Team
+	revision     int
+	script, gzip bool
+}
+
+type originReply struct {
+	etag string
+	body []byte
 }
 
 // Origin starts an origin that takes delay over each request.
@@ -56,20 +72,20 @@ func (o *Origin) Change(team corpus.Team) {
 func (o *Origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	o.Requests.Add(1)
 	time.Sleep(o.delay)
-	token := path.Base(r.URL.Path)
+	folder, script := strings.CutSuffix(r.URL.Path, "/config.js")
+	token := path.Base(folder)
 	team, ok := corpus.Parse(token)
 	if !ok {
 		http.NotFound(w, r)
 		return
 	}
 	o.mu.Lock()
-	revision := o.revisions[team]
+	req := originRequest{team, o.revisions[team], script, strings.Contains(r.Header.Get("Accept-Encoding"), "gzip")}
 	o.mu.Unlock()
-	body := team.Config(revision)
-	sum := sha256.Sum256(body)
+	reply := o.reply(req)
 
 	h := w.Header()
-	h.Set("ETag", fmt.Sprintf(`W/"%x"`, sum[:8]))
+	h.Set("ETag", reply.etag)
 	h.Set("Vary", "Accept-Encoding")
 	h.Set("Access-Control-Allow-Origin", "*")
 	h.Set("Access-Control-Expose-Headers", "ETag, Cache-Status")
@@ -80,13 +96,35 @@ func (o *Origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusNotModified)
 		return
 	}
-	if strings.Contains(r.Header.Get("Accept-Encoding"), "gzip") {
-		body = o.pack(body)
+	if req.gzip {
 		h.Set("Content-Encoding", "gzip")
 	}
 	h.Set("Content-Type", "application/json")
-	h.Set("Content-Length", strconv.Itoa(len(body)))
-	_, _ = w.Write(body) // fails only if the client has gone
+	if script {
+		h.Set("Content-Type", "application/javascript")
+	}
+	h.Set("Content-Length", strconv.Itoa(len(reply.body)))
+	_, _ = w.Write(reply.body) // fails only if the client has gone
+}
+
+func (o *Origin) reply(req originRequest) originReply {
+	if reply, ok := o.replies.Load(req); ok {
+		return reply.(originReply)
+	}
+	build := req.team.Config
+	if req.script {
+		build = req.team.Reply
+	}
+	body := build(req.revision)
+	sum := sha256.Sum256(body)
+	if req.gzip {
+		body = o.pack(body)
+	}
+	reply := originReply{fmt.Sprintf(`W/"%x"`, sum[:8]), body}
+	if o.Remember.Load() {
+		o.replies.Store(req, reply)
+	}
+	return reply
 }
 
 func (o *Origin) pack(body []byte) []byte {

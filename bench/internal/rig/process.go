@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"sync"
 	"time"
 )
 
@@ -18,6 +19,16 @@ const patience = time.Minute
 type process struct {
 	pid    int
 	exited chan struct{}
+	// stop kills the group at most once, since its id may be given out again.
+	stop func()
+}
+
+// Stop ends the server's processes. Its folder stays until the rig is closed,
+// so that removing many files does not fall into the next measurement.
+func (s *Server) Stop() {
+	for _, p := range s.processes {
+		p.stop()
+	}
 }
 
 // start runs a program as part of s, with no environment but env, and waits
@@ -44,10 +55,11 @@ func (r *Rig) start(s *Server, addr string, env []string, args ...string) error 
 		_ = cmd.Wait()
 	}()
 	s.processes = append(s.processes, p)
-	r.Defer(func() {
+	p.stop = sync.OnceFunc(func() {
 		killGroup(p.pid) // nothing that it holds is worth a clean exit
 		<-p.exited
 	})
+	r.Defer(p.stop)
 	err = Await(r.ctx, 20*time.Millisecond, func() (bool, error) {
 		select {
 		case <-p.exited:

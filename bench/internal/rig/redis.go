@@ -13,6 +13,7 @@ import (
 type Redis struct {
 	URL    string
 	client *redis.Client
+	server *Server
 }
 
 // Redis starts one.
@@ -28,8 +29,11 @@ func (r *Rig) Redis() (*Redis, error) {
 	}
 	client := redis.NewClient(&redis.Options{Addr: addr})
 	r.Defer(func() { _ = client.Close() })
-	return &Redis{URL: "redis://" + addr, client: client}, nil
+	return &Redis{URL: "redis://" + addr, client: client, server: s}, nil
 }
+
+// Stop ends it.
+func (r *Redis) Stop() { r.server.Stop() }
 
 // Info returns one number of INFO.
 func (r *Redis) Info(ctx context.Context, name string) (n int64, err error) {

@@ -46,11 +46,19 @@ func (s *Server) CPU() (total time.Duration) {
 
 // Memory returns the bytes that the server's processes hold, with each shared
 // page counted once, and those of nginx's cache, which is in tmpfs.
-func (s *Server) Memory() (total int64) {
+func (s *Server) Memory() int64 {
+	return s.Anonymous() + s.mapped("Pss_Shmem") + DiskUsage(filepath.Join(s.Dir, "cache"))
+}
+
+// Anonymous returns the resident bytes of all the server's processes that no
+// file backs. That leaves out their code, and the ring that Varnish logs to.
+func (s *Server) Anonymous() int64 { return s.mapped("Pss_Anon") }
+
+func (s *Server) mapped(kind string) (total int64) {
 	for _, pid := range s.pids() {
-		total += procBytes(pid, "smaps_rollup", "Pss_Anon") + procBytes(pid, "smaps_rollup", "Pss_Shmem")
+		total += procBytes(pid, "smaps_rollup", kind)
 	}
-	return total + DiskUsage(filepath.Join(s.Dir, "cache"))
+	return total
 }
 
 // Resident returns the resident bytes of the first process, now and at their peak.
