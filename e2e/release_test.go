@@ -3,6 +3,7 @@ package e2e
 import (
 	"net/http"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/configshield/configshield/internal/testing/testcaddy"
@@ -37,6 +38,8 @@ func TestNodeOfTheLastReleaseSharesAFleet(t *testing.T) {
 		want(t, writer.Refresh("remote_config", token), http.StatusOK)
 		edge.await(token, `"v":3`)
 
+		wantTheSameReplies(t, writer, reader, token+"_private")
+
 		// One node sets the copy aside, and the other takes the bump back.
 		origin.SetConfig(token, version(4))
 		shield(t, reader, "version bump", 0)
@@ -64,4 +67,19 @@ func TestNodeOfTheLastReleaseSharesAFleet(t *testing.T) {
 	released.Configure(testcaddy.Config{Shield: origin.Source()})
 	released.Start()
 	want(t, released.Config("phc_kept"), http.StatusOK, version(1))
+}
+
+// wantTheSameReplies compares every form of a config that has private members.
+func wantTheSameReplies(t *testing.T, writer, reader *testcaddy.Node, token string) {
+	t.Helper()
+	config := strings.Replace(project(token, "https://shop.example").Config, "🙂", strings.Repeat("long ", 1000), 1)
+	want(t, writer.Publish(token, config), http.StatusOK)
+	for _, path := range []string{"/array/" + token + "/config", "/array/" + token + "/config.js"} {
+		for site, recording := range map[string]string{"https://shop.example": recordingOn, "https://other.example": recordingOff} {
+			written := want(t, writer.Get(path, "Origin", site), http.StatusOK, recording)
+			if read := reader.Get(path, "Origin", site); read.Body != written.Body || read.Header.Get("ETag") != written.Header.Get("ETag") {
+				t.Errorf("%s for %s is %v on one node and %v on the other", path, site, written, read)
+			}
+		}
+	}
 }

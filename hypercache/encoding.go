@@ -24,8 +24,11 @@ func (c *Collection) fromBody(key string, body []byte) (r envelope.Record, err e
 	if int64(len(body)) > limit {
 		return r, fmt.Errorf("%w: over max_document, %d bytes", ErrTooLarge, limit)
 	}
-	// The copy has no spare capacity, and its owner cannot change it.
-	return envelope.Record{Body: append([]byte(nil), body...), Hash: hashOf(body)}, nil
+	if c.kind.Packing == nil {
+		// Memory keeps it. The copy has no spare capacity, and its owner cannot change it.
+		body = append([]byte(nil), body...)
+	}
+	return envelope.Record{Body: body, Hash: hashOf(body)}, nil
 }
 
 // fromStored reads a stored value and brings its body up to the current schema.

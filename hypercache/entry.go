@@ -12,7 +12,7 @@ import (
 
 // entryOverhead is the heap that an entry in memory costs besides its strings
 // and its value: the entry itself, and otter's node, table slot and sketch.
-const entryOverhead = 320
+const entryOverhead = 368
 
 // A docID names a document within a store.
 type docID struct {

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"strings"
+	"unicode"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/jsondoc"
@@ -49,7 +51,9 @@ func normalizeConfig(_ string, body []byte) ([]byte, error) {
 // without parsing it. Canonical JSON has one spelling for each name.
 func plainlyPublic(canonical []byte) bool {
 	for _, name := range [...]string{memberSiteAppsJS, memberDomains, sites.DeniedMember} {
-		if bytes.Contains(canonical, []byte(name+`":`)) {
+		// A search is quickest from a letter that is rare.
+		rarest := max(0, strings.LastIndexFunc(name, unicode.IsUpper))
+		if bytes.Contains(canonical, []byte(name[rarest:]+`":`)) {
 			return false
 		}
 	}

@@ -94,6 +94,14 @@ func (t *Tier) Put(_ context.Context, key string, item hypercache.Item) error {
 	path, lock := t.locate(key)
 	lock.Lock()
 	defer lock.Unlock()
+	data := format(key, item)
+	grown := onDisk(int64(len(data)))
+	// Most writes are a key's first, which has nothing to be compared with or to spoil.
+	if !item.Durable && t.used.Load() <= t.limit {
+		if err := atomicfile.Create(path, data); !errors.Is(err, fs.ErrExist) {
+			return t.count(grown, err)
+		}
+	}
 	stored, err := read(path, key)
 	isNew := errors.Is(err, hypercache.ErrAbsent)
 	switch {
@@ -104,21 +112,21 @@ func (t *Tier) Put(_ context.Context, key string, item hypercache.Item) error {
 	case !isNew && !hypercache.Supersedes(item.Value, stored):
 		return hypercache.ErrSuperseded
 	}
-	data := format(key, item)
-	if err := atomicfile.Write(path, data, item.Durable); err != nil {
-		return err
-	}
-	grown := onDisk(int64(len(data)))
 	if !isNew {
 		grown -= onDisk(int64(len(data) - len(item.Value) + len(stored)))
 	}
-	if t.used.Add(grown) > t.highWater() {
+	return t.count(grown, atomicfile.Write(path, data, item.Durable))
+}
+
+// count adds a write to the room that is used, unless it failed with err.
+func (t *Tier) count(grown int64, err error) error {
+	if err == nil && t.used.Add(grown) > t.highWater() {
 		select {
 		case t.full <- struct{}{}:
 		default:
 		}
 	}
-	return nil
+	return err
 }
 
 // Delete implements [hypercache.Tier].

@@ -22,9 +22,6 @@ const (
 	// maxBestBrotli is the size up to which brotli's top level is worth its
 	// seconds of CPU per megabyte.
 	maxBestBrotli = 1 << 20
-	// maxSmall is the size up to which brotli's built-in dictionary is a large
-	// part of what it saves.
-	maxSmall = 32 << 10
 	// chunk is how much is compressed between two looks at the context.
 	chunk = 64 << 10
 )
@@ -36,14 +33,11 @@ type encoder interface {
 }
 
 var fastEncoders = [codings]sync.Pool{
-	// Level 5 is the first that makes a small config much smaller than gzip does.
-	brotliCoding: {New: func() any { return newBrotli(5, 16) }},
+	// Level 4 is the first that makes a config smaller than gzip does.
+	brotliCoding: {New: func() any { return newBrotli(4, 18) }},
 	zstdCoding:   {New: func() any { return newZstd(zstd.SpeedFastest) }},
 	gzipCoding:   {New: func() any { return newGzip(5) }},
 }
-
-// fastLargeBrotli takes under half of level 5's time.
-var fastLargeBrotli = sync.Pool{New: func() any { return newBrotli(3, 18) }}
 
 func newBrotli(level, windowBits int) encoder {
 	// It fails only for options out of range.
@@ -64,12 +58,8 @@ func newGzip(level int) encoder {
 }
 
 func compressFast(c coding, plain []byte) []byte {
-	pool := &fastEncoders[c]
-	if c == brotliCoding && len(plain) > maxSmall {
-		pool = &fastLargeBrotli
-	}
-	e := pool.Get().(encoder)
-	defer pool.Put(e)
+	e := fastEncoders[c].Get().(encoder)
+	defer fastEncoders[c].Put(e)
 	return compress(context.Background(), e, plain)
 }
 

@@ -22,12 +22,7 @@ const (
 // on the way. If durable, the file has reached the disk when Write returns.
 func Write(path string, data []byte, durable bool) (err error) {
 	dir := filepath.Dir(path)
-	f, err := os.CreateTemp(dir, temporaryPrefix)
-	if errors.Is(err, fs.ErrNotExist) {
-		if err = makeDir(dir); err == nil {
-			f, err = os.CreateTemp(dir, temporaryPrefix)
-		}
-	}
+	f, err := inDir(dir, func() (*os.File, error) { return os.CreateTemp(dir, temporaryPrefix) })
 	if err != nil {
 		return err
 	}
@@ -46,6 +41,33 @@ func Write(path string, data []byte, durable bool) (err error) {
 		return err
 	}
 	return syncDir(dir)
+}
+
+// Create is Write for a file that does not exist yet, and need not be durable, at
+// about half the cost. It returns [fs.ErrExist] if there is one. Until it returns,
+// or after a crash, a reader may find the file empty or cut short.
+func Create(path string, data []byte) error {
+	create := func() (*os.File, error) { return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600) }
+	f, err := inDir(filepath.Dir(path), create)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	if err = errors.Join(err, f.Close()); err != nil {
+		_ = os.Remove(path)
+	}
+	return err
+}
+
+// inDir calls create, and again after making dir if that is missing.
+func inDir(dir string, create func() (*os.File, error)) (*os.File, error) {
+	f, err := create()
+	if errors.Is(err, fs.ErrNotExist) {
+		if err = makeDir(dir); err == nil {
+			return create()
+		}
+	}
+	return f, err
 }
 
 // IsTemporary reports whether path is a write under way, or what a crash left
