@@ -93,7 +93,7 @@ func decoded(tb testing.TB, w *httptest.ResponseRecorder) []byte {
 }
 
 func TestEveryEncodingHoldsTheSameContentAndETag(t *testing.T) {
-	for _, size := range []int{500, 2000, 32 << 10, chunk, 2 * chunk, 2*chunk + 1, 300_000, 3 << 20} {
+	for _, size := range []int{500, 2000, maxSmall, maxSmall + 1, chunk, 2 * chunk, 2*chunk + 1, 300_000, 3 << 20} {
 		plain := sample(size)[:size]
 		sum := sha256.Sum256(plain)
 		b := newBody(JSON, plain)

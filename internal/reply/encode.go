@@ -22,6 +22,9 @@ const (
 	// maxBestBrotli is the size up to which brotli's top level is worth its
 	// seconds of CPU per megabyte.
 	maxBestBrotli = 1 << 20
+	// maxSmall is the size up to which brotli's built-in dictionary is a large
+	// part of what it saves.
+	maxSmall = 32 << 10
 	// chunk is how much is compressed between two looks at the context.
 	chunk = 64 << 10
 )
@@ -33,11 +36,14 @@ type encoder interface {
 }
 
 var fastEncoders = [codings]sync.Pool{
-	// Level 4 is the first that makes a config smaller than gzip does.
-	brotliCoding: {New: func() any { return newBrotli(4, 18) }},
+	// Level 5 is the first that makes a small config much smaller than gzip does.
+	brotliCoding: {New: func() any { return newBrotli(5, 16) }},
 	zstdCoding:   {New: func() any { return newZstd(zstd.SpeedFastest) }},
 	gzipCoding:   {New: func() any { return newGzip(5) }},
 }
+
+// fastLargeBrotli is still smaller than gzip, in about half of level 5's time.
+var fastLargeBrotli = sync.Pool{New: func() any { return newBrotli(4, 18) }}
 
 func newBrotli(level, windowBits int) encoder {
 	// It fails only for options out of range.
@@ -58,8 +64,12 @@ func newGzip(level int) encoder {
 }
 
 func compressFast(c coding, plain []byte) []byte {
-	e := fastEncoders[c].Get().(encoder)
-	defer fastEncoders[c].Put(e)
+	pool := &fastEncoders[c]
+	if c == brotliCoding && len(plain) > maxSmall {
+		pool = &fastLargeBrotli
+	}
+	e := pool.Get().(encoder)
+	defer pool.Put(e)
 	return compress(context.Background(), e, plain)
 }
 
