@@ -53,8 +53,8 @@ func (c *Collection) fromStored(value []byte) (r envelope.Record, err error) {
 	return r, nil
 }
 
-// toStored returns r as tiers keep it. A release that knows no packed forms takes
-// a value over MaxDocument for an attack, so a large one goes without.
+// toStored returns r as tiers keep it. The S3 tier reads little more than
+// MaxDocument of a value, so one that would pass that goes without its packed form.
 func (c *Collection) toStored(r *envelope.Record) ([]byte, error) {
 	whole, err := c.withBody(r)
 	if err != nil {

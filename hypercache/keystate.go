@@ -20,7 +20,7 @@ type keyState struct {
 	diskRead bool
 	writer   *writeLock
 	// deferred is the weight of an entry that waits to be finished and saved, and
-	// counts as a user meanwhile. encoded is that entry as it was read.
+	// counts as a user meanwhile. encoded is the value that was read for it.
 	deferred int64
 	encoded  []byte
 

@@ -99,7 +99,8 @@ type Packing struct {
 	// ID must change whenever Pack's rules or its layout do. A form that was
 	// stored under another ID is not used, and the body is packed again.
 	ID string
-	// Pack is given what Normalize returned, and may refuse it.
+	// Pack is given what Normalize returned, and may refuse it. Its result must
+	// share no memory with body.
 	Pack func(key string, body []byte) ([]byte, error)
 	// Unpack returns that body again, byte for byte.
 	Unpack func(packed []byte) ([]byte, error)

@@ -2,8 +2,10 @@ package hypercache_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -11,6 +13,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/testing/standin/store"
+	"github.com/configshield/configshield/internal/testing/testenv"
 )
 
 // A packer packs a body by putting its rules before it, and counts its work.
@@ -107,4 +110,39 @@ func TestFormThatDoesNotUnpackToItsDocumentReachesNoTier(t *testing.T) {
 			t.Errorf("%v, %+v", err, n.copyIn("redis", "key"))
 		}
 	})
+}
+
+// stalledTier takes its first write only once it is released.
+type stalledTier struct {
+	hypercache.Tier
+	entered, released chan struct{}
+}
+
+func (s stalledTier) Put(ctx context.Context, key string, item hypercache.Item) error {
+	close(s.entered)
+	<-s.released
+	return s.Tier.Put(ctx, key, item)
+}
+
+func TestValueThatGrowsIsCountedWithoutWaitingForTheDisk(t *testing.T) {
+	redis, own := store.New(), stalledTier{store.New().Connect(), make(chan struct{}), make(chan struct{})}
+	start(t, hypercache.Options{Redis: redis.Connect()}).set("key", "v1")
+	var size atomic.Int32
+	kind := textKind()
+	kind.Size, kind.Shrink = func(string) int { return int(size.Load()) }, func(string) {}
+	n := startKind(t, hypercache.Options{Redis: redis.Connect(), Disk: own}, kind)
+	release := sync.OnceFunc(func() { close(own.released) })
+	defer release()
+	_, info, _ := n.GetWithSource(t.Context(), "key")
+	<-own.entered
+
+	size.Store(100_000)
+	var returned atomic.Bool
+	go func() {
+		n.Reweigh("key", info)
+		returned.Store(true)
+	}()
+	testenv.Eventually(t, "Reweigh to return", returned.Load)
+	release()
+	testenv.Eventually(t, "the new size to count", func() bool { return n.store.Status().MemoryBytes > 100_000 })
 }

@@ -117,6 +117,9 @@ func (op *operation) saveAndFinish(ctx context.Context, w repair.Work) (err erro
 	if deferred > 0 {
 		if e != nil && s.memory.Peek(op.id) == e && !s.isClosed() {
 			op.kind.Finish(e.value)
+			if op.kind.Shrink != nil {
+				op.Reweigh(op.id.key, Info{entry: e}) // its first reader may have found the key busy
+			}
 		}
 		s.keys.release(op.id, st)
 		s.deferred.Add(-deferred)

@@ -15,19 +15,23 @@ const (
 )
 
 // Reweigh counts a value against memory again. Call it after any use that may have
-// changed its [Kind.Size], with the Info of the read that returned it. If the
-// size is what it was, it takes no lock and allocates nothing.
+// changed its [Kind.Size], with the Info of the read that returned it. It never
+// waits for I/O, and if the size is what it was it takes no lock and allocates nothing.
 func (c *Collection) Reweigh(key string, info Info) {
 	if e := info.entry; c.kind.Size == nil || !e.isDocument() || e.size.Load() == int64(c.kind.Size(e.value)) {
 		return
 	}
-	op := c.beginInMemory(strings.Clone(key), ifResident)
-	defer op.end()
-	op.state.mu.Lock()
-	defer op.state.mu.Unlock()
-	if e := c.store.memory.Peek(op.id); e.isDocument() {
+	id := docID{c, strings.Clone(key)}
+	st := c.store.keys.retain(id)
+	defer c.store.keys.release(id, st)
+	// Its holder may be waiting for the disk. Then the next use counts the value.
+	if !st.mu.TryLock() {
+		return
+	}
+	defer st.mu.Unlock()
+	if e := c.store.memory.Peek(id); e.isDocument() {
 		e.size.Store(int64(c.kind.Size(e.value)))
-		c.store.memory.Set(op.id, e, true)
+		c.store.memory.Set(id, e, true)
 	}
 }
 

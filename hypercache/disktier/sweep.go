@@ -61,6 +61,10 @@ func (t *Tier) sweep(ctx context.Context) {
 		if err != nil {
 			continue
 		}
+		// A process that was killed in a key's first write leaves an empty file.
+		if info.Size() == 0 && now.Sub(info.ModTime()) > time.Minute && os.Remove(path) == nil {
+			continue
+		}
 		h, ok := readHeader(path)
 		c := candidate{key: h.key, written: info.ModTime().UnixNano(), size: onDisk(info.Size())}
 		if ok && h.expires != 0 {

@@ -72,6 +72,13 @@ func (f *form) want() {
 	}
 }
 
+// cool starts f's count of uses anew, and reports whether it had any. Otherwise a
+// rare team would become hot in time, and lose its best form before its next use.
+func (f *form) cool() (wanted bool) {
+	f.heat.hits.Store(0)
+	return f.wanted.Swap(false)
+}
+
 // Open makes b, which must be new, serve what [Pack] returned. It keeps packed,
 // which nobody may change afterwards.
 func (b *Body) Open(mediaType Type, packed []byte) (err error) {
@@ -86,7 +93,11 @@ func (b *Body) Open(mediaType Type, packed []byte) (err error) {
 }
 
 // ETag returns W/"<16 hex digits>", from the SHA-256 of the content.
-func (b *Body) ETag() string { return b.etag[0] }
+// To ask for it is a use of the body.
+func (b *Body) ETag() string {
+	b.kept.want()
+	return b.etag[0]
+}
 
 // Bytes returns the uncompressed content, which must not be changed.
 func (b *Body) Bytes() ([]byte, error) {
@@ -111,19 +122,19 @@ func (b *Body) Size() int {
 	return size
 }
 
-// Shrink drops the forms that nobody has wanted since it was last called. It
-// reports whether anybody has wanted the body at all.
+// Shrink drops the forms that nobody has wanted since it was last called, and
+// lets the others cool. It reports whether anybody has wanted the body at all.
 func (b *Body) Shrink() (wanted bool) {
 	if b.made.Load() != nil {
 		b.making.Lock()
 		defer b.making.Unlock()
 		for c := range codings {
-			if f := b.madeForm(c); f != nil && !f.wanted.Swap(false) {
+			if f := b.madeForm(c); f != nil && !f.cool() {
 				b.setForm(c, nil)
 			}
 		}
 	}
-	return b.kept.wanted.Swap(false)
+	return b.kept.cool()
 }
 
 // Serve answers a GET or HEAD with 200, or with 304 if If-None-Match lists the
@@ -145,6 +156,8 @@ func (b *Body) ServeWhole(w http.ResponseWriter, r *http.Request, c *Compressor)
 	chosen := b.choose(r.Header["Accept-Encoding"])
 	f, err := b.form(chosen)
 	if err != nil {
+		delete(w.Header(), "Cache-Tag")
+		delete(w.Header(), "Cache-Status")
 		return ProblemOf(hypercache.ErrUnavailable).Send(w)
 	}
 	h := w.Header()

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -20,6 +21,7 @@ import (
 	"github.com/andybalholm/brotli"
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
+	"go.uber.org/goleak"
 
 	"github.com/configshield/configshield/internal/testing/testenv"
 )
@@ -347,6 +349,23 @@ func TestAHotBodyGetsSmallerWhileItIsServed(t *testing.T) {
 		b.Shrink()
 		b.Shrink()
 	}
+}
+
+func TestARareBodyNeverBecomesHot(t *testing.T) {
+	b, c := newBody(JSON, sample(500)), NewCompressor()
+	for range 10 * hotAfter {
+		serve(b, c, http.MethodGet, accepting("br"))
+		b.Shrink()
+	}
+	if len(c.queue) != 0 {
+		t.Error("it was queued")
+	}
+}
+
+func TestBestCompressionLeavesNoGoroutine(t *testing.T) {
+	defer debug.SetGCPercent(debug.SetGCPercent(-1)) // a finalizer would hide one
+	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+	compressBest(t.Context(), brotliCoding, sample(100_000))
 }
 
 func TestOnlyHotBodiesAreQueuedAndHitsThenStopWriting(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// hotAfter is how many replies make a compressed form hot.
+	// hotAfter is how many replies between two calls of Shrink make a form hot.
 	hotAfter = 16
 	// maxQueued bounds the forms that wait. It is small on purpose: room that
 	// comes free goes to the next hot form asked for, so to the hottest.

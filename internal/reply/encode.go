@@ -37,29 +37,29 @@ type encoder interface {
 
 var fastEncoders = [codings]sync.Pool{
 	// Level 5 is the first that makes a small config much smaller than gzip does.
-	brotliCoding: {New: func() any { return newBrotli(5, 16) }},
-	zstdCoding:   {New: func() any { return newZstd(zstd.SpeedFastest) }},
-	gzipCoding:   {New: func() any { return newGzip(5) }},
+	brotliCoding: {New: func() any { return newBrotli(nil, 5, 16) }},
+	zstdCoding:   {New: func() any { return newZstd(nil, zstd.SpeedFastest) }},
+	gzipCoding:   {New: func() any { return newGzip(nil, 5) }},
 }
 
 // fastLargeBrotli is still smaller than gzip, in about half of level 5's time.
-var fastLargeBrotli = sync.Pool{New: func() any { return newBrotli(4, 18) }}
+var fastLargeBrotli = sync.Pool{New: func() any { return newBrotli(nil, 4, 18) }}
 
-func newBrotli(level, windowBits int) encoder {
+func newBrotli(out io.Writer, level, windowBits int) encoder {
 	// It fails only for options out of range.
-	e, _ := brrr.NewWriterOptions(nil, level, brrr.WriterOptions{LGWin: windowBits})
+	e, _ := brrr.NewWriterOptions(out, level, brrr.WriterOptions{LGWin: windowBits})
 	return e
 }
 
-func newZstd(level zstd.EncoderLevel) encoder {
+func newZstd(out io.Writer, level zstd.EncoderLevel) encoder {
 	// It fails only for options out of range.
-	e, _ := zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(1),
+	e, _ := zstd.NewWriter(out, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(1),
 		zstd.WithWindowSize(zstdWindow), zstd.WithLowerEncoderMem(true), zstd.WithEncoderCRC(false))
 	return e
 }
 
-func newGzip(level int) encoder {
-	e, _ := gzip.NewWriterLevel(nil, level) // fails only for a level out of range
+func newGzip(out io.Writer, level int) encoder {
+	e, _ := gzip.NewWriterLevel(out, level) // fails only for a level out of range
 	return e
 }
 
@@ -70,12 +70,19 @@ func compressFast(c coding, plain []byte) []byte {
 	}
 	e := pool.Get().(encoder)
 	defer pool.Put(e)
-	return compress(context.Background(), e, plain)
+	out := bytes.NewBuffer(make([]byte, 0, min(len(plain), 1024+len(plain)/4)))
+	// The pooled encoder still points at out.
+	defer func() { *out = bytes.Buffer{} }()
+	e.Reset(out)
+	compress(context.Background(), e, plain)
+	return out.Bytes()
 }
 
-// compressBest keeps no encoder: they are large and seldom needed.
+// compressBest keeps no encoder: they are large and seldom needed. It must not reset
+// brotli's, which would then leave its goroutines running when it is closed.
 func compressBest(ctx context.Context, c coding, plain []byte) []byte {
 	var e encoder
+	out := new(bytes.Buffer)
 	switch c {
 	case brotliCoding:
 		level := brrr.BestCompression
@@ -83,27 +90,23 @@ func compressBest(ctx context.Context, c coding, plain []byte) []byte {
 			level = 7
 		}
 		// Brotli's tables grow with its window, whatever the input.
-		e = newBrotli(level, min(max(bits.Len(uint(len(plain)+16)), 16), 22))
+		e = newBrotli(out, level, min(max(bits.Len(uint(len(plain)+16)), 16), 22))
 	case zstdCoding:
 		// The level above this one needs over 30 MB of tables for any input.
-		e = newZstd(zstd.SpeedBetterCompression)
+		e = newZstd(out, zstd.SpeedBetterCompression)
 	default:
-		e = newGzip(gzip.BestCompression)
+		e = newGzip(out, gzip.BestCompression)
 	}
-	return compress(ctx, e, plain)
+	compress(ctx, e, plain)
+	return out.Bytes()
 }
 
 // compress stops short once ctx has ended. Nothing else can fail in memory.
-func compress(ctx context.Context, e encoder, plain []byte) []byte {
-	out := bytes.NewBuffer(make([]byte, 0, min(len(plain), 1024+len(plain)/4)))
-	// A pooled encoder still points at out.
-	defer func() { *out = bytes.Buffer{} }()
-	e.Reset(out)
+func compress(ctx context.Context, e encoder, plain []byte) {
 	for part := range slices.Chunk(plain, chunk) {
 		if _, _ = e.Write(part); ctx.Err() != nil {
 			break
 		}
 	}
 	_ = e.Close()
-	return out.Bytes()
 }
