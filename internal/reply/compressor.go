@@ -16,7 +16,7 @@ const (
 	// comes free goes to the next hot form asked for, so to the hottest.
 	maxQueued = 8
 	// restFactor is how much longer the worker rests than it worked, which holds
-	// it to a fiftieth of the time. Brotli's best level costs as much as some
+	// it to a fiftieth of one core. Brotli's best level costs as much as some
 	// hundred hits, and a long tail of teams would take all that it is given.
 	restFactor = 49
 	// restCredit is the rest that may be skipped after a quiet time, so that the

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/andybalholm/brotli"
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 	brrr "github.com/molecule-man/go-brrr"
@@ -37,17 +38,17 @@ type encoder interface {
 
 var fastEncoders = [codings]sync.Pool{
 	// Level 5 is the first that makes a small config much smaller than gzip does.
-	brotliCoding: {New: func() any { return newBrotli(nil, 5, 16) }},
+	brotliCoding: {New: func() any { return newBrotli(5, 16) }},
 	zstdCoding:   {New: func() any { return newZstd(nil, zstd.SpeedFastest) }},
 	gzipCoding:   {New: func() any { return newGzip(nil, 5) }},
 }
 
 // fastLargeBrotli is still smaller than gzip, in about half of level 5's time.
-var fastLargeBrotli = sync.Pool{New: func() any { return newBrotli(nil, 4, 18) }}
+var fastLargeBrotli = sync.Pool{New: func() any { return newBrotli(4, 18) }}
 
-func newBrotli(out io.Writer, level, windowBits int) encoder {
+func newBrotli(level, windowBits int) encoder {
 	// It fails only for options out of range.
-	e, _ := brrr.NewWriterOptions(out, level, brrr.WriterOptions{LGWin: windowBits})
+	e, _ := brrr.NewWriterOptions(nil, level, brrr.WriterOptions{LGWin: windowBits})
 	return e
 }
 
@@ -78,19 +79,20 @@ func compressFast(c coding, plain []byte) []byte {
 	return out.Bytes()
 }
 
-// compressBest keeps no encoder: they are large and seldom needed. It must not reset
-// brotli's, which would then leave its goroutines running when it is closed.
+// compressBest keeps no encoder: they are large and seldom needed. For brotli it
+// takes the slower library, since at this level the other works on several cores
+// and pools tables of ten megabytes and more.
 func compressBest(ctx context.Context, c coding, plain []byte) []byte {
 	var e encoder
 	out := new(bytes.Buffer)
 	switch c {
 	case brotliCoding:
-		level := brrr.BestCompression
+		level := brotli.BestCompression
 		if len(plain) > maxBestBrotli {
 			level = 7
 		}
 		// Brotli's tables grow with its window, whatever the input.
-		e = newBrotli(out, level, min(max(bits.Len(uint(len(plain)+16)), 16), 22))
+		e = brotli.NewWriterOptions(out, brotli.WriterOptions{Quality: level, LGWin: min(max(bits.Len(uint(len(plain)+16)), 16), 22)})
 	case zstdCoding:
 		// The level above this one needs over 30 MB of tables for any input.
 		e = newZstd(out, zstd.SpeedBetterCompression)
