@@ -18,6 +18,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/jsondoc"
+	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/internal/testing/testenv"
 	"github.com/configshield/configshield/source/postgres"
 	"github.com/configshield/configshield/upkeep"
@@ -62,6 +63,7 @@ func benchNode(b *testing.B, s setup) (*hypercache.Store, *hypercache.Cache[[]by
 	cache, err := hypercache.Register(store, hypercache.Kind[[]byte]{
 		Name:      "config",
 		Normalize: func(_ string, body []byte) ([]byte, error) { return jsondoc.Canonical(body) },
+		Packing:   reply.Whole,
 		Decode:    func(_ string, body []byte) ([]byte, error) { return body, nil },
 	})
 	must(b, err)
