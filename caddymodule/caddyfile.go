@@ -22,6 +22,7 @@ func init() { httpcaddyfile.RegisterGlobalOption(appName, parseGlobalOption) }
 //		document <name> { … }
 //		purge cloudflare { … }
 //		upkeep { … }
+//		direct <address> { … }
 //		…
 //	}
 func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
@@ -53,6 +54,7 @@ func (s *Shield) lines() lines {
 		"redis":       redisLine(&s.Redis),
 		"flags_redis": redisLine(&s.FlagsRedis),
 		"s3":          s3Line(&s.S3),
+		"direct":      directLine(&s.Direct),
 		"document": {usage: "<name>", repeats: true,
 			take: func(args []string) error {
 				document = &Document{}

@@ -68,6 +68,9 @@ type Shield struct {
 	// Warming and the scheduled jobs.
 	Upkeep *Upkeep `json:"upkeep,omitempty"`
 
+	// Ports of the shield's own, for a CDN or a load balancer.
+	Direct []Direct `json:"direct,omitempty"`
+
 	// Also emits metrics under PostHog's names.
 	PostHogMetrics bool `json:"posthog_metrics,omitempty" args:""`
 }

@@ -43,6 +43,7 @@ func placesOf(word string) (places []string) {
 		{"the block of document <name>", taggedLines(new(Document))},
 		{"the block of purge cloudflare", taggedLines(new(Cloudflare))},
 		{"the block of upkeep", taggedLines(new(Upkeep))},
+		{"the block of direct", taggedLines(new(Direct))},
 		{"the block of a site's remote_config or shield_document", taggedLines(new(TTLs))},
 		{"the block of a site's team_auth", taggedLines(new(TeamAuth))},
 		{"the block of a site's shield_api", taggedLines(new(ShieldAPI))},

@@ -85,6 +85,7 @@ func (s *Shield) resolve(name string) (*Shield, error) {
 	if err != nil {
 		return nil, err
 	}
+	s.Direct = nil // the ports are the config's, as its sites are: to change one leaves the shield alone
 	if err := s.readEnv(); err != nil {
 		return nil, fmt.Errorf("from_env: %w", err)
 	}
