@@ -12,7 +12,7 @@ import (
 
 func init() { httpcaddyfile.RegisterGlobalOption(appName, parseGlobalOption) }
 
-// parseGlobalOption adds one shield to the app. docs/configuration.md describes
+// parseGlobalOption adds one shield to the app. docs/reference/configuration.md describes
 // each line. Most come from the args tags in config.go, and the rest are below.
 //
 //	config_shield [<name>] {

@@ -28,7 +28,7 @@ func says(t *testing.T, n *testcaddy.Node, input, command string, parts ...strin
 
 func TestRunbooksStepsUndoABadConfig(t *testing.T) {
 	t.Parallel()
-	runbook, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "runbook.md"))
+	runbook, err := os.ReadFile(filepath.Join(testenv.Root(t), "docs", "reference", "runbook.md"))
 	check(t, err)
 	firstPage := strings.Split(string(runbook), "\n## ")[1]
 	var steps []string

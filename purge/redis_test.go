@@ -240,7 +240,7 @@ func TestOutboxWorksOnACluster(t *testing.T) {
 
 func TestTheDocumentedCommandsAndPrefixAreEnough(t *testing.T) {
 	r, server := redisRig(t)
-	page, err := os.ReadFile("../docs/cloudflare.md")
+	page, err := os.ReadFile("../docs/reference/cloudflare.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -109,14 +109,14 @@ func TestExampleCaddyfilesAreFormatted(t *testing.T) {
 }
 
 func TestRunbookCoversEveryAlert(t *testing.T) {
-	runbook := read(t, testenv.Root(t), "docs", "runbook.md")
+	runbook := read(t, testenv.Root(t), "docs", "reference", "runbook.md")
 	alerts := regexp.MustCompile(`- alert: (\w+)`).FindAllStringSubmatch(read(t, example(t, "monitoring/alerts.yml")), -1)
 	if len(alerts) == 0 {
 		t.Fatal("found no alert")
 	}
 	for _, alert := range alerts {
 		if !strings.Contains(runbook, "`"+alert[1]+"`") {
-			t.Errorf("docs/runbook.md does not cover %s", alert[1])
+			t.Errorf("docs/reference/runbook.md does not cover %s", alert[1])
 		}
 	}
 }

@@ -27,13 +27,13 @@ func redisKey(token string) string {
 	return keyPrefix + "live/cache/team_tokens/" + token + "/array/config.json"
 }
 
-// documented returns the block of docs/redis.md with that language.
+// documented returns the block of docs/reference/redis.md with that language.
 func documented(t *testing.T, block string) string {
 	t.Helper()
-	_, rest, _ := strings.Cut(read(t, testenv.Root(t), "docs", "redis.md"), "```"+block+"\n")
+	_, rest, _ := strings.Cut(read(t, testenv.Root(t), "docs", "reference", "redis.md"), "```"+block+"\n")
 	rules, _, found := strings.Cut(rest, "```")
 	if !found {
-		t.Fatalf("docs/redis.md has no block %s", block)
+		t.Fatalf("docs/reference/redis.md has no block %s", block)
 	}
 	return rules
 }

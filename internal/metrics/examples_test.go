@@ -84,7 +84,7 @@ func TestPromtoolAcceptsTheRulesAndTheDashboardsQueries(t *testing.T) {
 }
 
 func TestEveryMetricIsDocumented(t *testing.T) {
-	manual := readFile(t, "docs/metrics.md")
+	manual := readFile(t, "docs/reference/metrics.md")
 	for series := range scrape(t, busy(t, "a", true)) {
 		if name, _, _ := strings.Cut(series, "{"); !strings.Contains(manual, "`"+name+"`") {
 			t.Error(name)

@@ -9,7 +9,7 @@ import (
 )
 
 // allowForLosses follows each fault. It and allowForRollback have the exceptions
-// to the promises, which docs/guarantees.md states.
+// to the promises, which docs/internals/guarantees.md states.
 func (r *run) allowForLosses() {
 	// A publish over a source holds only where it is known.
 	if r.source && r.published != absent {
