@@ -39,6 +39,11 @@ linters:
           deny:
             - pkg: github.com/configshield/configshield/internal/testing
               desc: only tests, bench and e2e import internal/testing
+        fasthttp:
+          files: ["!${base-path}/internal/direct/**"]
+          deny:
+            - pkg: github.com/valyala/fasthttp
+              desc: only internal/direct imports fasthttp
         caddy:
           files:
             - "!${base-path}/*.go"

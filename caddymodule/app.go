@@ -14,6 +14,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
@@ -40,6 +41,7 @@ type App struct {
 	ctx       caddy.Context
 	events    *caddyevents.App
 	instances map[string]*instance
+	direct    []*directSite
 	// mistakes are by shield, as instances are.
 	mistakes map[string][]doctor.Finding
 }
@@ -70,6 +72,13 @@ func (a *App) Provision(ctx caddy.Context) error {
 		if err := in.metrics.Register(ctx.GetMetricsRegistry()); err != nil {
 			return fmt.Errorf("shield %s: registering metrics: %w", name, err)
 		}
+		for _, port := range settings.Direct {
+			site, err := newDirectSite(ctx, in, &port)
+			if err != nil {
+				return fmt.Errorf("shield %s: direct: %w", name, err)
+			}
+			a.direct = append(a.direct, site)
+		}
 	}
 	return a.events.On("started", onStarted{a})
 }
@@ -82,21 +91,30 @@ func (h onStarted) Handle(context.Context, caddy.Event) error {
 	for _, in := range h.app.instances {
 		in.activate(h.app)
 	}
+	for _, site := range h.app.direct {
+		site.activate()
+	}
 	return nil
 }
 
-// Start implements [caddy.App]. The work begins with Caddy's "started" event.
-func (*App) Start() error { return nil }
+// Start opens the direct ports. All other work begins with Caddy's "started" event.
+func (a *App) Start() error { return a.startDirect() }
 
-// Stop implements [caddy.App]. Shields stop when no config uses them.
+// Stop implements [caddy.App]. Shields and ports stop when no config uses them.
 func (*App) Stop() error { return nil }
 
-// Cleanup lets go of the shields.
+// Cleanup lets go of the ports, and then of the shields. Caddy calls it after the http
+// app has stopped, so the ports serve on through its shutdown_delay.
 func (a *App) Cleanup() error {
+	var closing sync.WaitGroup
+	for _, site := range a.direct {
+		closing.Go(site.close)
+	}
+	closing.Wait()
 	for _, in := range a.instances {
 		in.release()
 	}
-	a.instances = nil
+	a.instances, a.direct = nil, nil
 	return nil
 }
 

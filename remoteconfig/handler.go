@@ -24,6 +24,8 @@ type HandlerOptions struct {
 	CDNTTL time.Duration
 	// Compressor, if set, is given the bodies that are often asked for.
 	Compressor *reply.Compressor
+	// NoEvents leaves the event stream out of the routes of [Handler.Serve].
+	NoEvents bool
 }
 
 func (o HandlerOptions) caching() public.Options {
@@ -35,6 +37,7 @@ type Handler struct {
 	configs    *Configs
 	caching    *public.Caching
 	compressor *reply.Compressor
+	noEvents   bool
 
 	// running is done once streams must end.
 	running  context.Context
@@ -43,7 +46,7 @@ type Handler struct {
 
 // Handler returns a handler for one site. It starts nothing.
 func (c *Configs) Handler(opts HandlerOptions) *Handler {
-	h := &Handler{configs: c, caching: public.NewCaching(c.store, c.shield, opts.caching()), compressor: opts.Compressor}
+	h := &Handler{configs: c, caching: public.NewCaching(c.store, c.shield, opts.caching()), compressor: opts.Compressor, noEvents: opts.NoEvents}
 	h.running, h.shutdown = context.WithCancel(context.Background())
 	return h
 }
@@ -55,10 +58,11 @@ func (c *Configs) Handler(opts HandlerOptions) *Handler {
 //	/array/<token>/config
 //	/array/<token>/config.js
 //
-// For any other path it returns 0 and leaves w untouched.
+// For any other path it returns 0 and leaves w untouched. Once it has returned,
+// nothing holds a string of r's, so a server may use their memory again.
 func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	rt, token := routeOf(r.URL)
-	if rt == notOurs {
+	if rt == notOurs || rt == routeEvents && h.noEvents {
 		return 0
 	}
 	if status := public.AnswerWithoutDocument(w, r, hypercache.ValidKey(token)); status != 0 {

@@ -171,7 +171,7 @@ func (b *Body) ServeWhole(w http.ResponseWriter, r *http.Request, c *Compressor)
 	}
 	WriteHeader(w, http.StatusOK)
 	if r.Method != http.MethodHead {
-		_, _ = w.Write(f.data) // fails only if the client has gone
+		writeShared(w, f.data)
 	}
 	return http.StatusOK
 }

@@ -54,7 +54,7 @@ func (p *Problem) SendCacheable(w http.ResponseWriter) int {
 	h["Content-Type"] = contentTypes[JSON]
 	h["Content-Length"] = p.length
 	WriteHeader(w, p.status)
-	_, _ = w.Write(p.body) // fails only if the client has gone, or asked with HEAD
+	writeShared(w, p.body)
 	return p.status
 }
 

@@ -31,6 +31,17 @@ func WriteHeader(w http.ResponseWriter, status int) {
 // Unmediated marks a wrapper that has no middleware in it, and so needs no copies.
 type Unmediated interface{ Unmediated() }
 
+// A SharedWriter can send a whole body that never changes without a copy of it.
+type SharedWriter interface{ WriteShared(body []byte) }
+
+func writeShared(w http.ResponseWriter, body []byte) {
+	if shared, ok := w.(SharedWriter); ok {
+		shared.WriteShared(body)
+	} else {
+		_, _ = w.Write(body) // fails only if the client has gone, or asked with HEAD
+	}
+}
+
 func unshare(h http.Header) {
 	copies := make([]string, 0, len(h)+2)
 	for name, values := range h {
