@@ -88,6 +88,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 type onStarted struct{ app *App }
 
 func (h onStarted) Handle(context.Context, caddy.Event) error {
+	h.app.warnOfLateGuards()
 	for _, in := range h.app.instances {
 		in.activate(h.app)
 	}
@@ -120,7 +121,7 @@ func (a *App) Cleanup() error {
 
 // findShield returns the shield that a handler names.
 func findShield(ctx caddy.Context, name string) (*instance, error) {
-	name = cmp.Or(caddy.NewReplacer().ReplaceKnown(name, ""), defaultShield)
+	name = shieldName(name)
 	loaded, err := ctx.App(appName)
 	if err != nil {
 		return nil, err

@@ -103,6 +103,8 @@ func TestMistakeFoundLaterNamesItsCause(t *testing.T) {
 		{"", "remote_config other", "only: default"},
 		{"", "shield_document theme", "document theme"},
 		{"", "shield_api {\ntoken {env.UNSET}\n}", "token is required"},
+		{"", "shield_api {\ntoken t\nallow {env.UNSET}\n}", "allow: {env.UNSET} is empty"},
+		{"", "shield_api {\ntoken t\nallow office\n}", "allow: invalid IP address"},
 	} {
 		if err := validate(t, caddyfileOf(tt.shield, tt.site)); err == nil || !strings.Contains(err.Error(), tt.hint) {
 			t.Errorf("%q %q: got %v, want %q", tt.shield, tt.site, err, tt.hint)

@@ -101,13 +101,22 @@ func (h *TeamAuth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //
 //	shield_api [<matcher>] [<shield>] {
 //		token <secret>
+//		allow <range>...
 //	}
 func (h *ShieldAPI) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	if err := parseDirective(d, &h.Shield, taggedLines(h)); err != nil {
+	if err := parseDirective(d, &h.Shield, h.lines()); err != nil {
 		return err
 	}
 	if h.Token == "" {
 		return d.Errf("shield_api: %v", errNoToken)
 	}
 	return nil
+}
+
+func (h *ShieldAPI) lines() lines {
+	var ranges []string
+	return taggedLines(h).and(lines{"allow": {usage: "<range>...", repeats: true, take: func(args []string) error {
+		ranges, h.Allow = append(ranges, args...), &ranges
+		return nil
+	}}})
 }

@@ -281,7 +281,12 @@ type ShieldAPI struct {
 	// The token that callers must present. Required.
 	Token Secret `json:"token" args:"<secret>"`
 
-	guard *control.Guard
+	// The IP addresses and CIDR ranges that may call, or "private_ranges". It goes
+	// by Caddy's client IP, so trusted_proxies counts. Others get 403. Default: all.
+	Allow *[]string `json:"allow,omitempty"` // a pointer keeps the type comparable
+
+	guard   *control.Guard
+	allowed *caddyhttp.MatchClientIP
 }
 
 // CaddyModule returns the Caddy module information.
@@ -300,16 +305,31 @@ func (h *ShieldAPI) Provision(ctx caddy.Context) error {
 		return errNoToken
 	}
 	in, err := findShield(ctx, h.Shield)
-	if err == nil {
-		h.guard, err = in.control.Guard(token)
+	if err != nil {
+		return err
 	}
+	if h.Allow != nil {
+		if h.allowed, err = matchClients(ctx, *h.Allow); err != nil {
+			return fmt.Errorf("allow: %w", err)
+		}
+	}
+	h.guard, err = in.control.Guard(token)
 	return err
 }
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (h *ShieldAPI) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if h.guard.Serve(w, r) == 0 {
+	if !h.guard.Handles(r) {
 		return next.ServeHTTP(w, r)
 	}
+	if h.allowed != nil {
+		if ok, err := h.allowed.MatchWithError(r); err != nil {
+			return err
+		} else if !ok {
+			addressNotAllowed.Send(w)
+			return nil
+		}
+	}
+	h.guard.Serve(w, r)
 	return nil
 }

@@ -46,7 +46,7 @@ func placesOf(word string) (places []string) {
 		{"the block of direct", taggedLines(new(Direct))},
 		{"the block of a site's remote_config or shield_document", taggedLines(new(TTLs))},
 		{"the block of a site's team_auth", taggedLines(new(TeamAuth))},
-		{"the block of a site's shield_api", taggedLines(new(ShieldAPI))},
+		{"the block of a site's shield_api", new(ShieldAPI).lines()},
 	} {
 		if _, ok := place.block[word]; ok {
 			places = append(places, place.name)

@@ -73,7 +73,7 @@ func postHogSourceOf(h httpcaddyfile.Helper, name string) (*PostHogSource, error
 			return nil, err
 		}
 	}
-	name = cmp.Or(caddy.NewReplacer().ReplaceKnown(name, ""), defaultShield)
+	name = shieldName(name)
 	shield := app.Shields[name]
 	if shield == nil || !shield.hasPostHog() {
 		return nil, fmt.Errorf("it needs a shield %s with source posthog, in the global option %s", name, appName)

@@ -28,6 +28,11 @@ const (
 // A prefix is part of Redis keys, where braces have a meaning, and of paths in S3.
 var prefixPattern = regexp.MustCompile(`^[\w-]+([.:/][\w-]+)*$`)
 
+// shieldName returns the shield that a handler means by what it has written.
+func shieldName(written string) string {
+	return cmp.Or(caddy.NewReplacer().ReplaceKnown(written, ""), defaultShield)
+}
+
 func checkName(name string) error {
 	if !hypercache.ValidKey(name) {
 		return fmt.Errorf("want a name of letters, digits, _ and -, not %q", name)

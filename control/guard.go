@@ -27,6 +27,12 @@ func (h *Handler) Guard(token string) (*Guard, error) {
 	return &Guard{h, sha256.Sum256([]byte(token))}, nil
 }
 
+// Handles reports whether r's path is under /config_shield/<shield>/.
+func (g *Guard) Handles(r *http.Request) bool {
+	_, ok := g.handler.within(r)
+	return ok
+}
+
 // Serve answers a request and returns the status. If the path is not under
 // /config_shield/<shield>/ it returns 0 and leaves w untouched.
 func (g *Guard) Serve(w http.ResponseWriter, r *http.Request) (status int) {
