@@ -145,10 +145,14 @@ func (l *listener) enforceTimeouts(ctx context.Context) {
 			return
 		}
 		l.now.Add(int64(limits.tick()))
-		l.closeIf(func(c *conn) bool {
-			p, waited := c.phase()
-			limit, bounded := p.limit(limits)
-			return bounded && waited > limit
-		})
+		l.closeOverdue(limits)
 	}
+}
+
+func (l *listener) closeOverdue(limits Limits) {
+	l.closeIf(func(c *conn) bool {
+		p, waited := c.phase()
+		limit, bounded := p.limit(limits)
+		return bounded && waited > limit
+	})
 }
