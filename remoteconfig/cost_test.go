@@ -34,6 +34,20 @@ func padded(config string) string {
 
 // eachHit calls measure with a function that makes one memory hit.
 func eachHit(tb testing.TB, measure func(name string, hit func(http.ResponseWriter))) {
+	eachRequest(tb, func(name string, h *Handler, r *http.Request) {
+		hit := func(w http.ResponseWriter) {
+			clear(w.Header())
+			if status := h.Serve(w, r); status != http.StatusOK && status != http.StatusNotModified {
+				tb.Errorf("%s: status %d", name, status)
+			}
+		}
+		hit(&discard{http.Header{}})
+		measure(name, hit)
+	})
+}
+
+// eachRequest calls use with a request for each kind of reply.
+func eachRequest(tb testing.TB, use func(name string, h *Handler, r *http.Request)) {
 	browser := []string{
 		"Accept-Encoding: gzip, deflate, br, zstd", "Referer: https://a.example/", siteA,
 		"User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/156.0.0.0 Safari/537.36",
@@ -54,15 +68,7 @@ func eachHit(tb testing.TB, measure func(name string, hit func(http.ResponseWrit
 	} {
 		s := newShield(tb, padded(c.config), Options{LearnSites: true})
 		s.put("site/t~a.example", "true")
-		h, r := s.configs.Handler(HandlerOptions{Compressor: reply.NewCompressor()}), request(http.MethodGet, c.target, c.headers...)
-		hit := func(w http.ResponseWriter) {
-			clear(w.Header())
-			if status := h.Serve(w, r); status != http.StatusOK && status != http.StatusNotModified {
-				tb.Errorf("%s: status %d", c.name, status)
-			}
-		}
-		hit(&discard{http.Header{}})
-		measure(c.name, hit)
+		use(c.name, s.configs.Handler(HandlerOptions{Compressor: reply.NewCompressor()}), request(http.MethodGet, c.target, c.headers...))
 	}
 }
 
