@@ -77,8 +77,8 @@ func (p *directPort) without(s *directSite) []*directSite {
 // Destruct implements [caddy.Destructor]. As with Caddy's own servers, only an exit
 // waits for the requests in flight.
 func (p *directPort) Destruct() error {
-	p.server.StopListening()
-	drain := func() {
+	p.server.Drain()
+	wait := func() {
 		ctx := context.Background()
 		if p.grace > 0 {
 			var cancel context.CancelFunc
@@ -88,9 +88,9 @@ func (p *directPort) Destruct() error {
 		_ = p.server.Shutdown(ctx) // its error is that the grace period ended
 	}
 	if caddy.Exiting() {
-		drain()
+		wait()
 	} else {
-		go drain()
+		go wait()
 	}
 	return nil
 }

@@ -1,69 +1,132 @@
 package direct
 
 import (
+	"bufio"
 	"crypto/tls"
 	"io"
 	"net"
+	"net/http"
+	"runtime/debug"
+	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/configshield/configshield/internal/reply"
 )
 
-// A phase is what a connection waits for.
-type phase int64
-
 const (
-	reading phase = iota
-	handling
-	writing
-	idle
+	// firstBuffer is a connection's, until a header needs [MaxHeader].
+	firstBuffer = 4 << 10
 
-	phaseBits = 2
-)
-
-// limit returns how long a phase may last. The handler has deadlines of its own.
-func (p phase) limit(limits Limits) (_ time.Duration, bounded bool) {
-	return [...]time.Duration{reading: limits.Header, writing: limits.Write, idle: limits.Idle}[p], p != handling
-}
-
-// After a refusal, this much of what the client still sends is read and dropped.
-const (
+	// After a refusal, this much of what the client still sends is read and dropped.
 	lingerTime  = 500 * time.Millisecond
 	lingerBytes = 256 << 10
 )
 
-// A conn notes its phase for the listener, which costs a request far less than
-// to move a deadline three times.
+var panicked = reply.NewProblem(http.StatusInternalServerError, "internal_error", "The request could not be answered.")
+
+// An exchange is the memory for one request. An idle connection holds none.
+type exchange struct {
+	request  request
+	response response
+}
+
+var exchanges = sync.Pool{New: func() any { return new(exchange) }}
+
+// A conn is one client's connection.
 type conn struct {
-	net.Conn
-	listener *listener
-	// state holds the listener's time at which the phase began, and the phase.
+	server *Server
+	// state is the connSet's: when the phase began, and the phase.
 	state atomic.Int64
-	// unread says that the client may have sent more than was read.
-	unread atomic.Bool
+	// stream is socket, or TLS over it.
+	socket, stream net.Conn
+	in             *bufio.Reader
 }
 
-// connOf returns the conn beneath one that the listener has handed out.
-func connOf(c net.Conn) *conn {
-	if secure, ok := c.(*tls.Conn); ok {
-		c = secure.NetConn()
+func (c *conn) enter(p phase) { c.server.conns.enter(c, p) }
+
+func (c *conn) serve(secure *tls.Config) {
+	c.stream = c.socket
+	defer func() {
+		if cause := recover(); cause != nil {
+			c.server.settings.Load().Logger.Error("a request caused a panic", "cause", cause, "stack", string(debug.Stack()))
+			if p, _ := c.server.conns.phaseOf(c); p == handling {
+				c.refuse(new(exchange), panicked)
+			}
+		}
+		_ = c.stream.Close()
+		c.server.conns.forget(c)
+	}()
+	if secure != nil {
+		session := tls.Server(c.socket, secure)
+		if err := session.Handshake(); err != nil {
+			c.server.settings.Load().Logger.Debug("a TLS handshake failed", "client", c.socket.RemoteAddr(), "error", err)
+			return
+		}
+		c.stream = session
 	}
-	return c.(*conn)
-}
-
-func (c *conn) enter(p phase) { c.state.Store(c.listener.now.Load()<<phaseBits | int64(p)) }
-
-// phase also returns how long it has lasted, by the listener's time.
-func (c *conn) phase() (phase, time.Duration) {
-	state := c.state.Load()
-	return phase(state & (1<<phaseBits - 1)), time.Duration(c.listener.now.Load() - state>>phaseBits)
-}
-
-func (c *conn) Close() error {
-	defer c.listener.forget(c)
-	// To close with bytes unread resets the connection, and the client may lose the reply.
-	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok && c.unread.Load() && half.CloseWrite() == nil {
-		_ = c.SetReadDeadline(time.Now().Add(lingerTime))
-		_, _ = io.CopyN(io.Discard, c.Conn, lingerBytes)
+	c.in = bufio.NewReaderSize(c.stream, firstBuffer)
+	for first := true; ; first = false {
+		if _, err := c.in.Peek(1); err != nil {
+			return
+		}
+		if !first {
+			c.enter(reading)
+		}
+		x := exchanges.Get().(*exchange)
+		keep := c.serveOne(x)
+		exchanges.Put(x)
+		// In this order, either Drain finds the connection idle or this finds it draining.
+		if c.enter(idle); !keep || c.server.draining.Load() {
+			return
+		}
 	}
-	return c.Conn.Close()
+}
+
+// serveOne reports whether the connection is fit for another request.
+func (c *conn) serveOne(x *exchange) (keep bool) {
+	r := &x.request
+	problem := r.read(c.in)
+	if problem == tooLarge && c.in.Size() < MaxHeader {
+		c.in = bufio.NewReaderSize(c.in, MaxHeader)
+		problem = r.read(c.in)
+	}
+	if problem != nil {
+		c.refuse(x, problem)
+		return false
+	}
+
+	c.enter(handling)
+	x.response.reset(r.Method == http.MethodHead)
+	c.server.settings.Load().Handler.ServeHTTP(&x.response, &r.Request)
+	x.response.WriteHeader(http.StatusOK)
+
+	keep = !r.Close && !r.hasBody && !c.server.draining.Load()
+	c.enter(writing)
+	if x.response.send(c.stream, keep, r.isOld) != nil {
+		return false
+	}
+	if !keep && (r.hasBody || c.in.Buffered() > 0) {
+		c.linger()
+	}
+	return keep
+}
+
+// refuse sends the connection's last reply.
+func (c *conn) refuse(x *exchange, p *reply.Problem) {
+	x.response.reset(x.request.parsed.IsHead())
+	p.Send(&x.response)
+	c.enter(writing)
+	if x.response.send(c.stream, false, false) == nil {
+		c.linger()
+	}
+}
+
+// linger comes before a close that may leave bytes unread. That resets the
+// connection, and the client may lose the reply.
+func (c *conn) linger() {
+	if half, ok := c.stream.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+		_ = c.socket.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.CopyN(io.Discard, c.socket, lingerBytes)
+	}
 }

@@ -21,6 +21,7 @@ var badRequests = map[string]string{
 	"a TLS hello":           "\x16\x03\x01\x02\x00\x01\r\n\r\n",
 	"no host":               "GET / HTTP/1.1\r\n\r\n",
 	"two hosts":             "GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n",
+	"a bad host":            "GET / HTTP/1.1\r\nHost: a/b\r\n\r\n",
 	"a bad escape":          "GET /%zz HTTP/1.1\r\nHost: a\r\n\r\n",
 	"a space in the target": "GET /a b HTTP/1.1\r\nHost: a\r\n\r\n",
 	"no colon":              "GET / HTTP/1.1\r\nHost: a\r\nOrigin\r\n\r\n",
@@ -45,7 +46,7 @@ var badRequests = map[string]string{
 func TestABadRequestIsRefusedAndNothingAfterItIsRead(t *testing.T) {
 	for name, text := range badRequests {
 		t.Run(name, func(t *testing.T) {
-			c := dial(t, start(t, settingsOf(echoPath))).send(text + request("/next"))
+			c := dial(t, start(t, settingsOf(echoPath))).send(text + get("/next"))
 			if resp, _ := c.want(http.StatusBadRequest); !resp.Close || resp.Header.Get("Cache-Control") != "no-store" {
 				t.Errorf("closes: %v; header: %v", resp.Close, resp.Header)
 			}
@@ -56,7 +57,7 @@ func TestABadRequestIsRefusedAndNothingAfterItIsRead(t *testing.T) {
 
 func TestABodyIsNeitherAskedForNorTakenForARequest(t *testing.T) {
 	s := start(t, settingsOf(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusMethodNotAllowed) }))
-	inner := request("/inner")
+	inner := get("/inner")
 	for _, rest := range []string{
 		fmt.Sprintf("Content-Length: %d\r\n\r\n%s", len(inner), inner),
 		"Content-Length: 100000\r\n\r\n" + strings.Repeat("x", 100_000),
@@ -75,7 +76,7 @@ func TestABodyIsNeitherAskedForNorTakenForARequest(t *testing.T) {
 
 func TestKeptConnectionsServeRequestsInOrder(t *testing.T) {
 	c := dial(t, start(t, settingsOf(echoPath)))
-	c.send(request("/1") + "GET /2 HTTP/1.1\r\nHost: a\r\nContent-Length: 0\r\n\r\n" + "GET /3 HTTP/1.0\r\nConnection: keep-alive\r\n\r\n" + "GET /4 HTTP/1.0\r\n\r\n")
+	c.send(get("/1") + "GET /2 HTTP/1.1\r\nHost: a\r\nContent-Length: 0\r\n\r\n" + "GET /3 HTTP/1.0\r\nConnection: keep-alive\r\n\r\n" + "GET /4 HTTP/1.0\r\n\r\n")
 	for _, path := range []string{"/1", "/2", "/3", "/4"} {
 		if _, body := c.want(http.StatusOK); body != path {
 			t.Errorf("%q for %s", body, path)
@@ -105,12 +106,19 @@ func TestAPanicEndsOneRequest(t *testing.T) {
 	}))
 	other, c := dial(t, s), dial(t, s)
 	other.wantEcho("/before")
-	resp, body := c.send(request("/panic")).want(http.StatusInternalServerError)
+	resp, body := c.send(get("/panic")).want(http.StatusInternalServerError)
 	if resp.Header.Get("Cache-Tag") != "" || strings.Contains(body, "panic") || strings.Contains(body, "purpose") {
 		t.Errorf("%v %s", resp.Header, body)
 	}
 	c.wantClosed()
 	other.wantEcho("/after")
+}
+
+func TestAHeaderCannotSplitAReply(t *testing.T) {
+	s := start(t, settingsOf(func(w http.ResponseWriter, r *http.Request) { w.Header().Set("Cache-Tag", r.URL.Path) }))
+	for _, path := range []string{"/a%0Ab:c", "/a%0Db:c"} {
+		dial(t, s).send(get(path)).want(http.StatusInternalServerError)
+	}
 }
 
 func TestShutdownClosesIdleConnectionsAndWaitsForReplies(t *testing.T) {
@@ -121,7 +129,7 @@ func TestShutdownClosesIdleConnectionsAndWaitsForReplies(t *testing.T) {
 		}
 		echoPath(w, r)
 	}))
-	kept, busy := dial(t, s), dial(t, s).send(request("/slow"))
+	kept, busy := dial(t, s), dial(t, s).send(get("/slow"))
 	kept.wantEcho("/")
 	testenv.Eventually(t, "the slow request", func() bool { return s.phases()[handling] == 1 })
 
@@ -143,7 +151,7 @@ func TestShutdownClosesIdleConnectionsAndWaitsForReplies(t *testing.T) {
 
 func TestShutdownClosesEverythingWhenItsTimeIsUp(t *testing.T) {
 	s := start(t, settingsOf(func(http.ResponseWriter, *http.Request) { <-t.Context().Done() }))
-	c := dial(t, s).send(request("/"))
+	c := dial(t, s).send(get("/"))
 	testenv.Eventually(t, "the request", func() bool { return s.phases()[handling] == 1 })
 	up, cancel := context.WithCancel(t.Context())
 	cancel()
@@ -172,7 +180,7 @@ func FuzzAHandlerSeesWhatNetHTTPWouldShowIt(f *testing.F) {
 		f.Add(text)
 	}
 	for _, target := range []string{"/a/b.js?c=%zz", "/a%2Fb", "/a%41", "//a/../b", "/a;b!", "/é", "http://b/a", "/a#b"} {
-		f.Add(request(target))
+		f.Add(get(target))
 	}
 	f.Add("OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n")
 	f.Add("GET / HTTP/1.1\r\nhost: a\r\nif-none-match: 1\r\nCookie: a=b\r\nIF-NONE-MATCH:2 \r\nuser-agent: c\r\nOrigin:\r\n\r\n")

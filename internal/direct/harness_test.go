@@ -34,8 +34,13 @@ func listen(tb testing.TB) net.Listener {
 	return l
 }
 
-func startOn(tb testing.TB, l net.Listener, settings *Settings) *Server {
-	s := Serve(l, settings)
+type server struct {
+	*Server
+	address string
+}
+
+func startOn(tb testing.TB, l net.Listener, settings *Settings) server {
+	s := server{Serve(l, settings), l.Addr().String()}
 	tb.Cleanup(func() {
 		ended, end := context.WithCancel(context.Background())
 		end()
@@ -44,15 +49,15 @@ func startOn(tb testing.TB, l net.Listener, settings *Settings) *Server {
 	return s
 }
 
-func start(tb testing.TB, settings *Settings) *Server { return startOn(tb, listen(tb), settings) }
+func start(tb testing.TB, settings *Settings) server { return startOn(tb, listen(tb), settings) }
 
 // phases counts the server's connections.
 func (s *Server) phases() map[phase]int {
-	s.listener.mu.Lock()
-	defer s.listener.mu.Unlock()
+	s.conns.mu.Lock()
+	defer s.conns.mu.Unlock()
 	counts := map[phase]int{}
-	for c := range s.listener.conns {
-		p, _ := c.phase()
+	for c := range s.conns.open {
+		p, _ := s.conns.phaseOf(c)
 		counts[p]++
 	}
 	return counts
@@ -65,9 +70,9 @@ type client struct {
 	in *bufio.Reader
 }
 
-func dial(tb testing.TB, s *Server) *client {
+func dial(tb testing.TB, s server) *client {
 	tb.Helper()
-	c, err := net.Dial("tcp", s.listener.Addr().String())
+	c, err := net.Dial("tcp", s.address)
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -76,7 +81,7 @@ func dial(tb testing.TB, s *Server) *client {
 	return &client{c, tb, bufio.NewReader(c)}
 }
 
-func request(path string) string { return "GET " + path + " HTTP/1.1\r\nHost: a\r\n\r\n" }
+func get(path string) string { return "GET " + path + " HTTP/1.1\r\nHost: a\r\n\r\n" }
 
 func (c *client) send(text string) *client {
 	c.tb.Helper()
@@ -101,7 +106,7 @@ func (c *client) want(status int) (_ *http.Response, body string) {
 
 func (c *client) wantEcho(path string) {
 	c.tb.Helper()
-	if _, body := c.send(request(path)).want(http.StatusOK); body != path {
+	if _, body := c.send(get(path)).want(http.StatusOK); body != path {
 		c.tb.Fatalf("%q for %s", body, path)
 	}
 }

@@ -42,8 +42,7 @@ func TestAnIdleConnectionHasALimitOfItsOwn(t *testing.T) {
 	testenv.Eventually(t, "the connection to be idle", func() bool { return s.phases()[idle] == 1 })
 
 	pass := func(d time.Duration) {
-		s.listener.now.Add(int64(d))
-		s.listener.closeOverdue(Limits{Header: time.Second, Write: time.Second, Idle: time.Minute})
+		s.conns.advance(d, Limits{Header: time.Second, Write: time.Second, Idle: time.Minute})
 	}
 	for range 2 {
 		pass(time.Minute)
@@ -62,10 +61,9 @@ func TestAClientThatDoesNotReadIsClosedButASlowHandlerIsNot(t *testing.T) {
 	})
 	settings.Limits.Write = brief
 	s := start(t, settings)
-	c := dial(t, s).send(request("/"))
+	c := dial(t, s).send(get("/"))
 	testenv.Eventually(t, "the request", func() bool { return s.phases()[handling] == 1 })
-	s.listener.now.Add(int64(2 * never))
-	s.listener.closeOverdue(settings.Limits)
+	s.conns.advance(2*never, settings.Limits)
 	if s.phases()[handling] != 1 {
 		t.Fatal("the connection was closed while the handler worked")
 	}
@@ -90,9 +88,9 @@ func TestANewConnectionReplacesTheOneThatHasWaitedLongest(t *testing.T) {
 	await := func(p phase, n int) {
 		t.Helper()
 		testenv.Eventually(t, "the connections to settle", func() bool { return s.phases()[p] == n })
-		s.listener.now.Add(int64(settings.Limits.tick()))
+		s.conns.advance(settings.Limits.tick(), settings.Limits)
 	}
-	busy := dial(t, s).send(request("/slow"))
+	busy := dial(t, s).send(get("/slow"))
 	await(handling, 1)
 	silent := dial(t, s)
 	await(reading, 1)
@@ -100,7 +98,7 @@ func TestANewConnectionReplacesTheOneThatHasWaitedLongest(t *testing.T) {
 	kept.wantEcho("/")
 	await(idle, 1)
 
-	second := dial(t, s).send(request("/slow"))
+	second := dial(t, s).send(get("/slow"))
 	silent.wantClosed()
 	await(handling, 2)
 
