@@ -86,5 +86,6 @@ for arg; do
 done
 $short || set_up
 
-# The limit is for each package, and allows for building Caddy on two cores.
-exec go test -race -timeout 45m $everything "$@"
+# The limit is for each package, and allows for building Caddy on two cores. Go's
+# cache of results is off, since it cannot see what a test's child processes read.
+exec go test -race -count=1 -timeout 45m $everything "$@"

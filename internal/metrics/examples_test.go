@@ -65,6 +65,7 @@ func TestDashboardAndAlertsUseOnlyWhatIsEmitted(t *testing.T) {
 
 func TestPromtoolAcceptsTheRulesAndTheDashboardsQueries(t *testing.T) {
 	promtool := testenv.Tool(t, "promtool")
+	testenv.Uncached(t)
 	var rules []map[string]string
 	for _, query := range dashboardQueries(t) {
 		rules = append(rules, map[string]string{"record": "panel", "expr": query})

@@ -34,6 +34,7 @@ func Binary(tb testing.TB) string {
 	if testing.Short() {
 		tb.Skip("-short: needs the built binary")
 	}
+	testenv.Uncached(tb)
 	if path := os.Getenv("CONFIGSHIELD_CADDY"); path != "" {
 		return path
 	}
@@ -51,6 +52,7 @@ func Binary(tb testing.TB) string {
 // API keeps.
 func ReleasedBinary(tb testing.TB) string {
 	tb.Helper()
+	testenv.Uncached(tb)
 	root := testenv.Root(tb)
 	// Go's build cache goes by path, so this one is the same each time.
 	source := filepath.Join(root, ".tools", "test", "release")
