@@ -10,6 +10,9 @@ root=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 module=$(GOWORK=off go -C "$root" list -m)
 caddy_version=$(GOWORK=off go -C "$root" list -m -f '{{.Version}}' github.com/caddyserver/caddy/v2)
 
-# Without a version, Go would ask the module proxy for the latest, and some
-# proxies answer 403 for a module that they do not have.
-exec "$root/.tools/bin/xcaddy" build "$caddy_version" --with "$module@v0.0.0=$root" --output "$root/caddy" "$@"
+# The binary reports this version as its release. Without any, Go would ask the
+# module proxy for the latest, and some answer 403 for a module that they lack.
+version=$(GOWORK=off GOOS='' GOARCH='' go -C "$root" run -buildvcs=true ./scripts/version) || true
+[[ $version == v* ]] || version=v0.0.0
+
+exec "$root/.tools/bin/xcaddy" build "$caddy_version" --with "$module@${version%+dirty}=$root" --output "$root/caddy" "$@"

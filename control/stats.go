@@ -8,6 +8,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/metrics"
+	"github.com/configshield/configshield/internal/release"
 	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"
@@ -23,7 +24,7 @@ const (
 func (h *Handler) stats(ctx context.Context) wire.Stats {
 	status := h.opts.Store.Status()
 	stats := wire.Stats{
-		Shield: h.opts.Shield, Node: h.opts.Nodes.Name(), Health: h.assess(status), Ready: h.readiness(),
+		Shield: h.opts.Shield, Node: h.opts.Nodes.Name(), Release: release.Version(), Health: h.assess(status), Ready: h.readiness(),
 		Memory:       wire.Memory{Documents: status.Documents, Misses: status.Misses, Bytes: status.MemoryBytes, Limit: status.MemoryLimit},
 		Documents:    append([]string{}, h.documentNames()...),
 		Dependencies: []wire.Dependency{},

@@ -369,7 +369,7 @@ function render() {
   $("board").hidden = $("shield").hidden = false;
   $("board").classList.remove("lost");
   fill("shield", latest.shield);
-  fill("node", `${latest.node} · up ${span(latest.uptime_seconds)}`);
+  fill("node", `${latest.node} · ${latest.release} · up ${span(latest.uptime_seconds)}`);
   const recent = recently();
   renderVerdict(recent);
   renderFigures(recent);

@@ -76,6 +76,7 @@ async function main(browser) {
   // The fleet shows, with what another node has changed.
   await shows('#nodes tr', /ok.*ago.*differ memory/)
   await shows('#nodes tr', /ok.*this node.*same/)
+  await shows('#node', / · (v\d\S+|\(devel\)) · up /)
   await shows('#changes tr', new RegExp(`phc_bpublish.*${markup} ${markup}`))
 
   // A bad change is seen, reverted with a pin, and frozen out.

@@ -158,7 +158,8 @@ func TestADocumentIsPublishedInspectedRefreshedAndCleared(t *testing.T) {
 	s.run("publish"+doc+"--if-match "+written.ETag, `{"v":2}`).ok(": changed")
 	s.run("publish"+doc+"--json --if-match "+written.ETag, `{"v":3}`).fails(`{"error":"precondition_failed"`, "nothing was changed")
 
-	s.run("status", "").ok("Shield default on ", " is ok", "1 document", "remote_config/phc_a  publish  waiting", "Version 1")
+	s.run("status", "").ok("Shield default on ", " is ok", "1 document", "remote_config/phc_a  publish  waiting", "Version 1", "Configshield (devel)")
+	s.run("status --json", "").ok(`"release":"(devel)"`)
 	s.run("purges", "").ok("2 unfinished", "remote_config/phc_a  waiting")
 	s.run("refresh"+doc, "").ok("no such team, so its document was removed")
 	s.source.Store("phc_a", `{}`)

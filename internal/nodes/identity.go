@@ -6,12 +6,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"strings"
-	"sync"
 )
-
-const module = "github.com/configshield/configshield"
 
 // Name returns the name of the node on this host that has that state_dir. Each
 // process needs its own folder and keeps it, so nothing has to be stored for the
@@ -24,15 +20,3 @@ func Name(stateDir string) string {
 	sum := sha256.Sum256([]byte(stateDir))
 	return fmt.Sprintf("%s-%x", cmp.Or(strings.Join(strings.Fields(host), "-"), "node"), sum[:3])
 }
-
-// release returns the version of this module that the binary was built with.
-var release = sync.OnceValue(func() string {
-	if info, ok := debug.ReadBuildInfo(); ok {
-		for _, m := range append([]*debug.Module{&info.Main}, info.Deps...) {
-			if version := cmp.Or(m.Replace, m).Version; m.Path == module && version != "" {
-				return version
-			}
-		}
-	}
-	return "(devel)"
-})

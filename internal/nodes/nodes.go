@@ -12,6 +12,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/configshield/configshield/internal/lib/backoff"
+	"github.com/configshield/configshield/internal/release"
 	"github.com/configshield/configshield/internal/wire"
 )
 
@@ -124,7 +125,7 @@ func (l *List) own() report {
 			Detail: "Another running node is also named " + l.opts.Name + ", so the two show as one.",
 			Remedy: "Give each process its own host name or state_dir."})
 	}
-	return report{Release: release(), Started: l.started, Settings: l.opts.Settings, Problems: shortened(problems)}
+	return report{Release: release.Version(), Started: l.started, Settings: l.opts.Settings, Problems: shortened(problems)}
 }
 
 func (l *List) self() node { return node{name: l.opts.Name, report: l.own(), heard: time.Now()} }

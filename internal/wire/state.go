@@ -41,6 +41,7 @@ type Readiness struct {
 type Stats struct {
 	Shield        string    `json:"shield"`
 	Node          string    `json:"node"`
+	Release       string    `json:"release"`
 	Now           time.Time `json:"now"`
 	UptimeSeconds float64   `json:"uptime_seconds"`
 	Health        Health    `json:"health"`
