@@ -100,6 +100,7 @@ func wantSeries(t *testing.T, got, want map[string]float64) {
 func TestEventsAreCountedWithNoTokenInAnyLabel(t *testing.T) {
 	series := scrape(t, busy(t, "a", false))
 	wantSeries(t, series, map[string]float64{
+		"configshield_build_info{release=(devel),shield=a}":                                   1,
 		"configshield_reads_total{document=remote_config,result=hit_memory,shield=a}":         2,
 		"configshield_reads_total{document=remote_config,result=hit_source,shield=a}":         1,
 		"configshield_reads_total{document=remote_config,result=hit_redis,shield=a}":          0,

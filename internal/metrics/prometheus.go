@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/release"
 	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"
@@ -25,7 +26,7 @@ type descs struct {
 	depth, oldest, stuck, refused, calls, completed   *prometheus.Desc
 	jobEvery, jobTime, jobSeconds, jobFailed          *prometheus.Desc
 	withheldFlags                                     *prometheus.Desc
-	nodes, differing                                  *prometheus.Desc
+	nodes, differing, build                           *prometheus.Desc
 	posthogReads, posthogRemoteConfig                 *prometheus.Desc
 }
 
@@ -70,6 +71,7 @@ func newDescs(shield string) (d descs) {
 	d.jobFailed = desc("configshield_job_last_run_failed", "Whether a job's last run, or a key in it, failed.", taskLabel, "document")
 
 	d.withheldFlags = desc("configshield_flags_withheld", "Flags that flag_fallback leaves out because they disagreed with PostHog.")
+	d.build = desc("configshield_build_info", "Always 1. The label is the release that the node runs.", "release")
 	d.nodes = desc("configshield_nodes", "Nodes of the fleet, as this one sees them.", "health")
 	d.differing = desc("configshield_node_settings_differ", "Whether this node's settings differ from those of most running nodes.")
 
@@ -151,6 +153,7 @@ func (c *Collector) Describe(ch chan<- *prometheus.Desc) {
 // Collect implements [prometheus.Collector].
 func (c *Collector) Collect(ch chan<- prometheus.Metric) {
 	s, parts, snapshot := scrape{ch, &c.descs}, c.parts.Load(), c.Snapshot()
+	s.gauge(s.build, 1, release.Version())
 	s.counters(snapshot)
 	for _, vec := range c.vecs.all {
 		vec.Collect(ch)
