@@ -2,6 +2,8 @@
 #
 #   docker build -f examples/deploy/Dockerfile -t configshield .
 FROM golang:1.26-alpine AS build
+# With Git and the history, Go records the release in the binary.
+RUN apk add --no-cache git
 WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download

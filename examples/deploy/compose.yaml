@@ -11,6 +11,7 @@ x-node: &node
   depends_on: [redis]
   restart: unless-stopped
   read_only: true
+  tmpfs: [/tmp]
   cap_drop: [ALL]
   stop_grace_period: 30s
 
