@@ -1,8 +1,9 @@
 package main
 
 import (
-	"maps"
+	"math"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -12,74 +13,118 @@ import (
 	"github.com/configshield/configshield/bench/internal/report"
 )
 
-func TestThePageHasAPlaceForEverySuite(t *testing.T) {
-	page, err := os.ReadFile("../" + pagePath)
+func read(t *testing.T, path string) []byte {
+	t.Helper()
+	text, err := os.ReadFile("../" + path)
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, s := range suites {
-		if _, err := report.Splice(string(page), s.name, ""); err != nil {
-			t.Error(err)
-		}
+	return text
+}
+
+func TestThePageShowsWhatTheDataFileHolds(t *testing.T) {
+	data, err := report.Parse(read(t, dataPath))
+	if err != nil {
+		t.Fatal(err)
+	}
+	page := string(read(t, pagePath))
+	if want, err := fillPage(page, data); err != nil || want != page {
+		t.Errorf("%s should be as follows (%v):\n%s", pagePath, err, want)
+	}
+}
+
+func TestARunOfOneSuiteKeepsWhatTheOthersMissed(t *testing.T) {
+	judged := func(suite string, figure float64) report.Data {
+		r := report.Recorder{Suite: suite}
+		r.Target(suite+" target", "", figure, report.AtMost(1))
+		return r.Data
+	}
+	data := replaceSuite(slices.Concat(judged("hot", 2), judged("fleet", 3)), "fleet", judged("fleet", 1))
+	if got, want := data.Misses(), "1 of 2 targets are met.\n\n- hot target, at most 1: **2**\n"; got != want {
+		t.Errorf("got %q", got)
 	}
 }
 
 func TestBadArgumentsStopTheRunBeforeItStarts(t *testing.T) {
-	for _, args := range []string{"nonsense", "hot -write", "-rounds 0", "-repeats 0", "-rows (", "-write -rows 304", "-teams 1"} {
+	for _, args := range []string{
+		"nonsense", "hot -write", "-rounds 3", "-repeats 0", "-rows (", "-teams 1", "-large-teams 1", "-write -rows 304", "-write -servers direct",
+		"-servers apache", "-servers ceiling,nginx", "-against x -servers nginx,direct",
+	} {
 		if _, _, err := parseArguments(strings.Fields(args)); err == nil {
 			t.Errorf("%q was taken", args)
 		}
 	}
-	if _, chosen, err := parseArguments([]string{"-write", "fleet"}); err != nil || len(chosen) != 1 || chosen[0].name != "fleet" {
+	opts, chosen, err := parseArguments([]string{"-servers", "direct,varnish", "scale"})
+	if err != nil || len(chosen) != 1 || chosen[0].name != "scale" || !slices.Equal(opts.servers, []string{direct, varnish}) {
+		t.Errorf("got %v and %v: %v", opts.servers, chosen, err)
+	}
+}
+
+func TestLongSuitesRunOnlyWhenNamed(t *testing.T) {
+	_, chosen, err := parseArguments(nil)
+	if err != nil || len(chosen) == 0 || slices.ContainsFunc(chosen, func(s suite) bool { return s.long }) {
 		t.Errorf("got %v: %v", chosen, err)
 	}
 }
 
-func TestTheWorstRowDecidesATarget(t *testing.T) {
-	scored := func(ask load.Ask, cpu map[string]time.Duration) result {
-		r := result{row{size: corpus.Small, ask: ask}, map[string]*score{}}
-		for name, spent := range cpu {
-			r.scores[name] = &score{load.Tally{Latencies: make(load.Durations, 10)}, spent}
-		}
-		return r
+func newBench() *bench { return &bench{Recorder: new(report.Recorder)} }
+
+// scored returns a score of one round, in which every request took as long.
+func scored(hits int, latency time.Duration, allocations float64) *score {
+	return &score{load.Tally{Latencies: load.Durations{latency}}, []turn{{hits, time.Second, latency}}, allocations}
+}
+
+func TestADirectPortIsJudgedByItsWorstRowFromACDN(t *testing.T) {
+	b := newBench()
+	b.judgeDirect("x", []result{
+		{row{http1, corpus.Small, load.Plain}, map[string]*score{direct: scored(1, 99, 9), nginx: scored(100, 10, 0), varnish: scored(100, 10, 0)}},
+		{row{http1, corpus.Small, load.Compressed}, map[string]*score{direct: scored(90, 5, 0), nginx: scored(100, 10, 0), varnish: scored(30, 10, 0)}},
+		{row{http1TLS, corpus.Large, load.Conditional}, map[string]*score{direct: scored(200, 20, 1), nginx: scored(100, 10, 0), varnish: scored(160, 10, 0)}},
+	})
+	var got []string
+	for _, r := range b.Data {
+		got = append(got, r.Measure+" "+r.Value+" "+r.Result+" "+r.Row)
 	}
-	b := &bench{Section: new(report.Section)}
-	b.worst("x", []result{
-		scored(load.Plain, map[string]time.Duration{ours: 1000, respond: 4000}),
-		scored(load.Compressed, map[string]time.Duration{ours: 1000}),
-		scored(load.Conditional, map[string]time.Duration{ours: 2000, respond: 1000}),
-	}, report.Above(1), rateOver(respond))
-	if got := b.Targets[0]; got.Met || got.Measured != "0.5" || !strings.Contains(got.What, "304); 1 of 2 rows") {
-		t.Errorf("got %+v", got)
+	want := []string{
+		"x: direct over nginx 0.9 missed 1/2 rows",
+		"x: direct over Varnish 1.25 met 0/2 rows",
+		"x: direct's lead (an aim) 0.9 missed 1/2 rows",
+		"x: direct's p99 over nginx's 2 missed 1/2 rows",
+		"x: direct's allocations 1 missed 1/2 rows",
+	}
+	if !slices.Equal(got, want) {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestTheMarginIsTwiceTheStandardErrorAndSharedNoiseCancels(t *testing.T) {
+	var own, peer score
+	for _, hits := range []int{10, 20, 30, 40} {
+		own.turns = append(own.turns, turn{hits: 2 * hits, cpu: time.Second})
+		peer.turns = append(peer.turns, turn{hits: hits, cpu: time.Second})
+	}
+	// The rounds' variance is 500/3.
+	if got, want := marginOf(4, peer.rate), 2*math.Sqrt(500.0/3/4); math.Abs(got-want) > 1e-9 {
+		t.Errorf("got %v, want %v", got, want)
+	}
+	if got := marginOf(4, func(without int) float64 { return own.rate(without) / peer.rate(without) }); got > 1e-9 {
+		t.Errorf("a steady ratio has the margin %v", got)
 	}
 }
 
 func TestCostsAreJudgedByTheirMediansOverVarnish(t *testing.T) {
-	runs := map[string][]teamCost{
-		varnish:   {{cpu: 100, resident: 10}, {cpu: 900, resident: 10}, {cpu: 200, resident: 10}},
-		fromRedis: {{cpu: 100, resident: 30}, {cpu: 100, resident: 90}, {cpu: 5000, resident: 10}},
+	b := newBench()
+	b.judgeCosts("2 kB", map[string][]teamCost{
+		varnish:    {{cpu: 100, resident: 10}, {cpu: 900, resident: 10}, {cpu: 200, resident: 10}},
+		fromRedis:  {{cpu: 100, resident: 30}, {cpu: 100, resident: 90}, {cpu: 5000, resident: 10}},
+		fromOrigin: {{cpu: 600, resident: 20}},
+	})
+	var got []string
+	for _, r := range b.Data {
+		got = append(got, r.Value+" "+r.Result)
 	}
-	b := &bench{Section: new(report.Section)}
-	b.judgeCosts("2 kB", runs)
-	if got := b.Targets; len(got) != 2 || got[0].Measured != "0.5" || !got[0].Met || got[1].Measured != "3" || got[1].Met {
-		t.Errorf("got %+v", got)
-	}
-	delete(runs, varnish)
-	if b.judgeCosts("2 kB", runs); len(b.Targets) != 2 {
-		t.Errorf("judged without Varnish: %+v", b.Targets[2:])
-	}
-}
-
-func TestCPUGoesToTheNearestLayer(t *testing.T) {
-	const rule = "-----------+-------------------------------------------------------\n"
-	traces := "File: caddy\nType: cpu\n" + rule + strings.Join([]string{
-		"        1s   internal/runtime/syscall/linux.Syscall6\n   crypto/tls.(*Conn).Write\n",
-		"     500ms   runtime.mallocgc\n   github.com/configshield/configshield/internal/reply.unshare (inline)\n   net/http.(*conn).serve\n",
-		"     250ms   runtime.gcDrain\n   runtime.gcAssistAlloc\n   net/http.readRequest\n",
-		"     250ms   runtime.schedule\n",
-	}, rule) + rule
-	if got, want := sharesOf(traces), map[string]float64{"kernel": 0.5, ours: 0.25, "Go runtime": 0.25}; !maps.Equal(got, want) {
-		t.Errorf("got %v", got)
+	if !slices.Equal(got, []string{"0.5 met", "3 missed", "3 met", "2 met"}) {
+		t.Errorf("got %q", got)
 	}
 }
 

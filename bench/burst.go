@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/configshield/configshield/bench/internal/corpus"
@@ -22,8 +23,6 @@ const (
 
 // burst asks each node, all at once, for a team that none has.
 func (b *bench) burst(ctx context.Context) error {
-	table := b.Table(fmt.Sprintf("%s requests at once to each node, for a cold team whose origin takes %v", report.Count(burstRequests), burstDelay),
-		"Server", "Nodes", "Origin requests", "p99, ms")
 	for _, n := range []int{1, fleetSize} {
 		for _, name := range []string{ours, nginx, varnish} {
 			origin := b.rig.Origin(burstDelay)
@@ -36,9 +35,11 @@ func (b *bench) burst(ctx context.Context) error {
 				return fmt.Errorf("%s: %w", name, err)
 			}
 			fetches := float64(origin.Requests.Load())
-			table.Row(name, fmt.Sprint(n), report.Count(fetches), report.Millis(latencies.Percentile(99)))
+			row := english.Plural(n, "node", "")
+			b.Add(row, name, originRequests, fetches)
+			b.Add(row, name, p99, millis(latencies.Percentile(99)))
 			if name == ours {
-				b.Target(fmt.Sprintf("Origin requests for %s cold ones at once", report.Count(float64(n*burstRequests))), fetches, report.AtMost(1))
+				b.Target("Origin requests for a burst", row, fetches, report.AtMost(1))
 			}
 		}
 	}

@@ -20,16 +20,15 @@ const (
 	churnFills = 3
 )
 
-// churn measures a node that keeps evicting, against its memory setting.
+// churn measures a node that keeps evicting, against its memory setting. With no
+// GOMEMLIMIT, Go lets the heap double between collections and returns memory slowly.
 func (b *bench) churn(ctx context.Context) error {
 	teams, err := b.teamsThatFill(ctx, churnFills*churnMemory)
 	if err != nil {
 		return err
 	}
-	table := b.Table(fmt.Sprintf("MiB, with `memory %sMiB` and %s teams", report.MiB(churnMemory), report.Count(float64(teams))),
-		"Server", "Idle heap", "Live heap, peak", "Idle resident", "Resident, peak")
-	for _, name := range []string{ours, untuned} {
-		node, err := b.shield(rig.CaddyOptions{Tuned: name == ours, Origin: b.rig.Origin(0), Fresh: forever, Memory: churnMemory})
+	for _, name := range []string{caddy, tuned} {
+		node, err := b.shield(rig.CaddyOptions{Tuned: name == tuned, Origin: b.rig.Origin(0), Fresh: forever, Memory: churnMemory})
 		if err != nil {
 			return err
 		}
@@ -51,9 +50,14 @@ func (b *bench) churn(ctx context.Context) error {
 			return fmt.Errorf("%s did not keep evicting: it holds %d of %d teams", name, held.Documents, teams)
 		}
 		node.Stop()
-		table.Row(name, report.MiB(idle.HeapAlloc), report.MiB(heap), report.MiB(idleResident), report.MiB(resident))
-		b.Target(name+": live heap beyond idle, over `memory`", float64(heap-idle.HeapAlloc)/churnMemory, report.AtMost(1.15))
-		b.Target(name+": resident beyond idle, over `memory`", float64(resident-idleResident)/churnMemory, report.AtMost(2.5))
+		live, grown := float64(heap-idle.HeapAlloc)/churnMemory, float64(resident-idleResident)/churnMemory
+		b.Add("", name, teamCount, float64(teams))
+		b.Add("", name, "Idle heap, bytes", float64(idle.HeapAlloc))
+		b.Add("", name, "Idle resident, bytes", float64(idleResident))
+		b.Add("", name, liveShare, live)
+		b.Add("", name, residentShare, grown)
+		b.Target("Live heap beyond idle, over `memory`", name, live, report.AtMost(1.15))
+		b.Target("Resident beyond idle, over `memory`", name, grown, report.AtMost(2.5))
 	}
 	return nil
 }

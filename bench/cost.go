@@ -17,7 +17,7 @@ import (
 // With Varnish, these are the servers of the cost suite.
 const (
 	fromRedis  = "from Redis"
-	fromOrigin = "from the origin"
+	fromOrigin = "from origin"
 )
 
 // costDisk is more than the nodes of one repeat write.
@@ -36,141 +36,137 @@ var costPlans = []costPlan{
 	{"config.js", corpus.Team{Size: corpus.Small, Scripted: true}, 5_000},
 }
 
-func (p costPlan) row(server string) string { return p.name + ", " + server }
-
-// catalog returns a new one, so that every run does the same work to check its replies.
-func (p costPlan) catalog(tier string) *load.Catalog {
-	catalog := load.NewCatalogLike(p.like, p.teams)
-	catalog.Tier = tier
-	return catalog
+// A costRig is a plan with what its runs share.
+type costRig struct {
+	costPlan
+	origin *rig.Origin
+	// checked has seen every team, so that each run does the same work to check its replies.
+	checked *load.Catalog
 }
 
 // cost measures a team's first read and what it takes to hold, beside Varnish.
+// The nodes are on default settings, and no server is kept to one core.
+//
+// From Redis, half of a first read is system calls, and about a quarter is the
+// disk copy, which Varnish does not make.
 func (b *bench) cost(ctx context.Context) error {
 	if err := b.rig.NeedDisk(int64(b.repeats) * costDisk); err != nil {
 		return err
 	}
-	table := b.Table(fmt.Sprintf("For each team, median of %d (in brackets, over Varnish's)", b.repeats), "Row", "Teams", "CPU, µs",
-		"CPU, least to most", "Resident, bytes", "Live heap, bytes", "Redis, bytes", "Disk, bytes", "% still in memory")
-	measured := false
 	for _, plan := range costPlans {
-		servers := slices.DeleteFunc([]string{varnish, fromRedis, fromOrigin}, func(server string) bool {
-			return !b.rows.MatchString(plan.row(server))
-		})
-		if len(servers) == 0 {
+		if !b.rows.MatchString(plan.name) {
 			continue
 		}
-		runs, err := b.repeatCosts(ctx, plan, servers)
+		plan.teams = min(plan.teams, b.teams)
+		runs, err := b.repeatCosts(ctx, plan)
 		if err != nil {
-			return err
+			return fmt.Errorf("%s: %w", plan.name, err)
 		}
-		for _, server := range servers {
-			table.Row(costCells(plan, server, runs)...)
+		for _, server := range []string{fromRedis, fromOrigin, varnish} {
+			if runs[server] == nil {
+				continue
+			}
+			byCPU := func(a, b teamCost) int { return cmp.Compare(a.cpu, b.cpu) }
+			b.Add(plan.name, server, teamCount, float64(plan.teams))
+			b.addCost(plan.name, server, medianCost(runs[server]))
+			b.Add(plan.name, server, cpuMicros+", least", slices.MinFunc(runs[server], byCPU).cpu)
+			b.Add(plan.name, server, cpuMicros+", most", slices.MaxFunc(runs[server], byCPU).cpu)
 		}
-		if !plan.like.Scripted {
-			b.judgeCosts(plan.name, runs)
-		}
-		measured = true
+		b.judgeCosts(plan.name, runs)
 	}
-	if !measured {
-		return errors.New(`-rows matches none; they are named like "2 kB, Varnish" and "100 kB, from Redis"`)
+	if len(b.Data) == 0 {
+		return errors.New(`-rows matches none of "2 kB", "100 kB" and "config.js"`)
 	}
 	return nil
 }
 
 // repeatCosts gives the servers turns, each with new processes, and returns the runs of each.
-func (b *bench) repeatCosts(ctx context.Context, plan costPlan, servers []string) (map[string][]teamCost, error) {
-	origin := b.rig.Origin(0)
-	origin.Remember.Store(true)
-	if _, err := send(ctx, load.Endpoint{Addr: origin.Addr}, firstReadConnections, plan.catalog(""), load.Compressed, load.Each(plan.teams)); err != nil {
+func (b *bench) repeatCosts(ctx context.Context, plan costPlan) (map[string][]teamCost, error) {
+	c := costRig{plan, b.rig.Origin(0), load.NewCatalogLike(plan.like, plan.teams)}
+	c.origin.Remember.Store(true)
+	if _, err := send(ctx, load.Endpoint{Addr: c.origin.Addr}, firstReadConnections, c.checked, load.Compressed, load.Each(plan.teams)); err != nil {
 		return nil, fmt.Errorf("the origin: %w", err)
 	}
-	origin.Requests.Store(0)
+	c.origin.Requests.Store(0)
 
-	var filled *rig.Redis
-	var written teamCost
-	if slices.Contains(servers, fromRedis) {
-		log.Printf("  %s: filling Redis", plan.name)
-		var err error
-		if filled, written, err = b.fillRedis(ctx, plan, origin, ""); err != nil {
-			return nil, fmt.Errorf("%s: filling Redis: %w", plan.name, err)
-		}
-		defer filled.Stop()
+	repeats := b.repeats
+	if plan.like.Scripted {
+		repeats = 1 // it is for sizing, and has no target
 	}
-
 	runs := map[string][]teamCost{}
-	for repeat := range b.repeats {
+	for repeat := range repeats {
 		profiles := ""
-		if repeat == b.repeats-1 {
-			profiles = b.profiles
+		if repeat == repeats-1 {
+			profiles = b.profiles // its figures include the profiler's work
 		}
-		for turn := range servers {
-			server := servers[(repeat+turn)%len(servers)]
-			var cost teamCost
-			var err error
-			switch server {
-			case varnish:
-				cost, err = b.varnishCost(ctx, plan, origin)
-			case fromRedis:
-				cost, err = b.nodeCost(ctx, plan, fromRedis, origin, filled, profiles)
-				cost.redis = written.redis
-			case fromOrigin:
-				var redis *rig.Redis
-				if redis, cost, err = b.fillRedis(ctx, plan, origin, profiles); err == nil {
-					redis.Stop()
-				}
-			}
-			if err != nil {
-				return nil, fmt.Errorf("%s: %w", plan.row(server), err)
-			}
-			log.Printf("  %s: %.0f µs, %.0f bytes", plan.row(server), cost.cpu, cost.resident)
-			runs[server] = append(runs[server], cost)
+		fetched, shared, err := b.fleetCost(ctx, c, profiles)
+		if err != nil {
+			return nil, err
 		}
+		runs[fromOrigin], runs[fromRedis] = append(runs[fromOrigin], fetched), append(runs[fromRedis], shared)
+		if plan.like.Scripted {
+			break // Varnish cannot make a script for each site
+		}
+		peer, err := b.varnishCost(ctx, c)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", varnish, err)
+		}
+		runs[varnish] = append(runs[varnish], peer)
+		log.Printf("  %s, µs: %.0f %s, %.0f %s, %.0f %s", plan.name, shared.cpu, fromRedis, fetched.cpu, fromOrigin, peer.cpu, varnish)
 	}
 	return runs, nil
 }
 
-func (b *bench) varnishCost(ctx context.Context, plan costPlan, origin *rig.Origin) (teamCost, error) {
-	server, err := b.rig.Varnish(origin, forever)
+func (b *bench) varnishCost(ctx context.Context, c costRig) (teamCost, error) {
+	server, err := b.rig.Varnish(c.origin, forever)
 	if err != nil {
 		return teamCost{}, err
 	}
 	defer server.Stop()
 	// Varnish listens before its worker has started, whose start is no team's cost.
-	if _, err := send(ctx, server.HTTP1, 1, plan.catalog(""), load.Plain, load.Each(1)); err != nil {
+	if _, err := send(ctx, server.HTTP1, 1, c.checked, load.Plain, load.Each(1)); err != nil {
 		return teamCost{}, err
 	}
-	origin.Requests.Store(0)
-	cost, err := readOnce(ctx, server, plan.catalog(""))
-	return cost, cmp.Or(err, wantFetches(origin, plan.teams))
+	c.origin.Requests.Store(0)
+	cost, err := readOnce(ctx, server, c.checked.Another())
+	return cost, cmp.Or(err, wantFetches(c.origin, c.teams))
 }
 
-// fillRedis returns a new Redis that has every team, and the cost to the node that fetched them.
-func (b *bench) fillRedis(ctx context.Context, plan costPlan, origin *rig.Origin, profiles string) (*rig.Redis, teamCost, error) {
+// fleetCost has one node fetch every team into a new Redis, and then another read them from there.
+func (b *bench) fleetCost(ctx context.Context, c costRig, profiles string) (fetched, shared teamCost, _ error) {
 	redis, err := b.rig.Redis()
 	if err != nil {
-		return nil, teamCost{}, err
+		return fetched, shared, err
 	}
+	defer redis.Stop()
 	empty, errEmpty := redis.Info(ctx, "used_memory")
-	cost, err := b.nodeCost(ctx, plan, fromOrigin, origin, redis, profiles)
+	fetched, err = b.nodeCost(ctx, c, fromOrigin, redis, profiles)
 	full, errFull := redis.Info(ctx, "used_memory")
-	cost.redis = float64(full-empty) / float64(plan.teams)
-	return redis, cost, cmp.Or(errEmpty, err, errFull)
+	if err = cmp.Or(errEmpty, err, errFull); err != nil {
+		return fetched, shared, fmt.Errorf("%s: %w", fromOrigin, err)
+	}
+	if shared, err = b.nodeCost(ctx, c, fromRedis, redis, profiles); err != nil {
+		return fetched, shared, fmt.Errorf("%s: %w", fromRedis, err)
+	}
+	fetched.redis = float64(full-empty) / float64(c.teams)
+	shared.redis = fetched.redis
+	return fetched, shared, nil
 }
 
 // nodeCost measures a new node on its default settings, and stops it.
-func (b *bench) nodeCost(ctx context.Context, plan costPlan, server string, origin *rig.Origin, redis *rig.Redis, profiles string) (teamCost, error) {
-	tier, fetches := "source", plan.teams
+func (b *bench) nodeCost(ctx context.Context, c costRig, server string, redis *rig.Redis, profiles string) (teamCost, error) {
+	catalog, fetches := c.checked.Another(), c.teams
+	catalog.Tier = "source"
 	if server == fromRedis {
-		tier, fetches = "redis", 0
+		catalog.Tier, fetches = "redis", 0
 	}
-	node, err := b.shield(rig.CaddyOptions{Origin: origin, Redis: redis, Fresh: forever})
+	node, err := b.shield(rig.CaddyOptions{Origin: c.origin, Redis: redis, Fresh: forever})
 	if err != nil {
 		return teamCost{}, err
 	}
 	defer node.Stop()
-	cost, err := readOnceFromNode(ctx, node, plan.catalog(tier), profiles, plan.row(server))
-	return cost, cmp.Or(err, wantFetches(origin, fetches))
+	cost, err := readOnceFromNode(ctx, node, catalog, profiles, c.name+", "+server)
+	return cost, cmp.Or(err, wantFetches(c.origin, fetches))
 }
 
 // medianCost returns the median of each figure: of an even number, the greater. There must be a run.
@@ -186,25 +182,7 @@ func medianCost(runs []teamCost) teamCost {
 		heap:     median(func(c teamCost) float64 { return c.heap }),
 		redis:    median(func(c teamCost) float64 { return c.redis }),
 		disk:     median(func(c teamCost) float64 { return c.disk }),
-		held:     median(func(c teamCost) float64 { return c.held }),
 	}
-}
-
-func costCells(plan costPlan, server string, runs map[string][]teamCost) []string {
-	cost := medianCost(runs[server])
-	cpu, resident := report.Count(cost.cpu), report.Count(cost.resident)
-	own := []string{notTaken, notTaken, notTaken, notTaken}
-	if server != varnish {
-		own = []string{report.Count(cost.heap), report.Count(cost.redis), report.Count(cost.disk), report.Count(100 * cost.held)}
-		if runs[varnish] != nil {
-			peer := medianCost(runs[varnish])
-			cpu += fmt.Sprintf(" (%.2f)", cost.cpu/peer.cpu)
-			resident += fmt.Sprintf(" (%.2f)", cost.resident/peer.resident)
-		}
-	}
-	byCPU := func(a, b teamCost) int { return cmp.Compare(a.cpu, b.cpu) }
-	cpuRange := report.Count(slices.MinFunc(runs[server], byCPU).cpu) + " to " + report.Count(slices.MaxFunc(runs[server], byCPU).cpu)
-	return append([]string{plan.row(server), report.Count(float64(plan.teams)), cpu, cpuRange, resident}, own...)
 }
 
 // judgeCosts adds the targets of the rows that ran beside Varnish.
@@ -217,11 +195,8 @@ func (b *bench) judgeCosts(name string, runs map[string][]teamCost) {
 		server string
 		cpu    float64
 	}{{fromRedis, 1}, {fromOrigin, 3}} {
-		if runs[row.server] == nil {
-			continue
-		}
 		cost := medianCost(runs[row.server])
-		b.Target(fmt.Sprintf("%s, %s: CPU of a first read, over Varnish's", name, row.server), cost.cpu/peer.cpu, report.AtMost(row.cpu))
-		b.Target(fmt.Sprintf("%s, %s: resident memory, over Varnish's", name, row.server), cost.resident/peer.resident, report.AtMost(2))
+		b.Target("First read's CPU over Varnish's", name+", "+row.server, cost.cpu/peer.cpu, report.AtMost(row.cpu))
+		b.Target("Resident memory over Varnish's", name+", "+row.server, cost.resident/peer.resident, report.AtMost(2))
 	}
 }

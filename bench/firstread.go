@@ -20,9 +20,25 @@ const (
 // A teamCost is what a server spent for each team that it read once. Times are
 // in microseconds and sizes in bytes.
 type teamCost struct {
-	cpu, elapsed, resident float64
-	// The rest are Configshield's alone. held is the share of teams still in memory.
-	heap, redis, disk, held float64
+	// cpu leaves out Redis's own, and the kernel's later writing of files.
+	cpu, elapsed float64
+	// resident is the growth of the memory that no file backs, with no collection forced.
+	resident float64
+	// The rest are Configshield's alone.
+	heap, redis, disk float64
+}
+
+func (b *bench) addCost(row, server string, c teamCost) {
+	b.Add(row, server, cpuMicros, c.cpu)
+	b.Add(row, server, "Elapsed, µs", c.elapsed)
+	b.Add(row, server, residentBytes, c.resident)
+	if c.heap != 0 {
+		b.Add(row, server, "Live heap, bytes", c.heap)
+		b.Add(row, server, "Disk, bytes", c.disk)
+	}
+	if c.redis != 0 {
+		b.Add(row, server, "Redis, bytes", c.redis)
+	}
 }
 
 // readOnce asks an idle server for each team, and waits until it is idle again.
@@ -69,16 +85,16 @@ func readOnceFromNode(ctx context.Context, node *rig.Caddy, catalog *load.Catalo
 	if err := errors.Join(errHeap, errHeld); err != nil {
 		return cost, err
 	}
+	if held.Documents < int64(catalog.Len()) {
+		return cost, fmt.Errorf("the node holds only %d of %d teams, which would flatter its memory", held.Documents, catalog.Len())
+	}
 	teams := float64(catalog.Len())
 	cost.heap = float64(full-idle) / teams
 	cost.disk = float64(rig.DiskUsage(node.Dir+"/state")) / teams
-	cost.held = float64(held.Documents) / teams
 	if profiles == "" {
 		return cost, nil
 	}
-	_, errCPU := saveProfile(profiles, row+".cpu", cpuProfile)
-	_, errHeap = saveProfile(profiles, row+".heap", heapProfile)
-	return cost, errors.Join(errCPU, errHeap)
+	return cost, errors.Join(saveProfile(profiles, row+".cpu", cpuProfile), saveProfile(profiles, row+".heap", heapProfile))
 }
 
 // liveHeap collects twice, since what is in a sync.Pool outlives one collection.

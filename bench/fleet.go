@@ -19,15 +19,16 @@ import (
 const (
 	fleetSize  = 3
 	fleetTeams = 20
-	fleetFresh = time.Minute
+	fleetFresh = 30 * time.Second
 	// fleetTime ends in the middle of a period, where it does not matter that
 	// nginx refreshes a little late and Configshield a little early. It is the
 	// third, since a change just after an early refresh waits for the next.
 	fleetTime = fleetFresh * 5 / 2
-	// fleetPoll is how often each node is asked for each team.
+	// fleetPoll is how often each node is asked for each team. Half of it is in
+	// every stale time.
 	fleetPoll = 100 * time.Millisecond
 
-	announced = "Configshield, changes announced"
+	announced = "Configshield, announced"
 )
 
 // startFleet starts n nodes of the named server. Configshield's share a Redis,
@@ -85,15 +86,17 @@ func (b *bench) fleet(ctx context.Context) error {
 		return err
 	}
 
-	table := b.Table(fmt.Sprintf("%d nodes, %d teams that each change once, %.0f s of freshness, %.0f s of reads", fleetSize, fleetTeams, fleetFresh.Seconds(), fleetTime.Seconds()),
-		"Fleet", "Origin requests", "Stale after a change, mean s", "Longest, s")
 	fetches := func(name string) float64 { return float64(watches[name].origin.Requests.Load()) }
 	stale := func(name string) float64 { return watches[name].stale.Mean().Seconds() }
 	for _, name := range names {
-		table.Row(name, report.Count(fetches(name)), fmt.Sprintf("%.3f", stale(name)), fmt.Sprintf("%.3f", watches[name].stale.Percentile(100).Seconds()))
+		b.Add("", name, originRequests, fetches(name))
+		b.Add("", name, meanStale, stale(name))
+		b.Add("", name, longestStale, watches[name].stale.Percentile(100).Seconds())
 	}
-	b.Target("Origin requests over either peer's, with the same freshness", fetches(ours)/min(fetches(nginx), fetches(varnish)), report.AtMost(1.0/3))
-	b.Target("Stale time over either peer's, with changes announced", stale(announced)/min(stale(nginx), stale(varnish)), report.Under(0.01))
+	// Three nodes that share one fetch cannot do better than a third. Over many
+	// periods the ratio is a little above it, since Configshield revalidates early.
+	b.Target("Origin requests over either peer's", "", fetches(ours)/min(fetches(nginx), fetches(varnish)), report.AtMost(1.0/3))
+	b.Target("Stale time over either peer's, with changes announced", "", stale(announced)/min(stale(nginx), stale(varnish)), report.Under(0.01))
 	return nil
 }
 

@@ -36,6 +36,8 @@ func (b *bench) newLibrary(memory int64, size int) (*hypercache.Store, *hypercac
 }
 
 // library measures a memory hit without HTTP, beside the table underneath it.
+// A hit is one read of that table and one of the clock. It waits for no lock:
+// otter notes reads in lossy buffers.
 func (b *bench) library(ctx context.Context) error {
 	_, cache, err := b.newLibrary(0, 0)
 	if err != nil {
@@ -56,7 +58,6 @@ func (b *bench) library(ctx context.Context) error {
 		func(key string) bool { _, ok := bare.GetIfPresent(key); return ok },
 	}
 
-	table := b.Table("", "Read", "ns, one goroutine", "ns, one goroutine on each core", "Allocations")
 	var alone, together [2]load.Durations
 	for range 50 * b.rounds {
 		for i, read := range reads {
@@ -66,15 +67,17 @@ func (b *bench) library(ctx context.Context) error {
 	}
 	var allocations [2]float64
 	median := func(d load.Durations) float64 { return float64(d.Percentile(50)) / timedReads }
-	for i, name := range []string{"`Cache.Get`", "otter's `GetIfPresent`"} {
+	for i, name := range []string{ours, otterAlone} {
 		if !reads[i](keys[0]) {
 			return fmt.Errorf("%s did not hit", name)
 		}
 		allocations[i] = testing.AllocsPerRun(timedReads, func() { reads[i](keys[0]) })
-		table.Row(name, report.Count(median(alone[i])), report.Count(median(together[i])), report.Count(allocations[i]))
+		b.Add("", name, nanoseconds, median(alone[i]))
+		b.Add("", name, "ns, on every core at once", median(together[i]))
+		b.Add("", name, allocationCount, allocations[i])
 	}
-	b.Target("Library get in ns, against 70 or twice otter's", median(alone[0]), report.Under(max(70, 2*median(alone[1]))))
-	b.Target("Allocations of a library get", allocations[0], report.AtMost(0))
+	b.Target("Library get in ns, against 70 or twice otter's", "", median(alone[0]), report.Under(max(70, 2*median(alone[1]))))
+	b.Target("Allocations of a library get", "", allocations[0], report.AtMost(0))
 	return nil
 }
 

@@ -1,6 +1,5 @@
-// Command bench measures Configshield beside nginx, Varnish and Caddy's own
-// ceiling, and prints each target as met or missed. Start it with run.sh;
-// docs/benchmarks.md has the method.
+// Command bench measures Configshield beside nginx and Varnish, and prints each
+// target as met or missed. Start it with run.sh; docs/benchmarks.md has the method.
 package main
 
 import (
@@ -13,6 +12,7 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -22,29 +22,26 @@ import (
 	"github.com/configshield/configshield/bench/internal/rig"
 )
 
-const (
-	pagePath = "docs/benchmarks.md"
-	plotPath = "docs/images/benchmark-%s.svg"
-	// suiteLimit stops a suite that hangs.
-	suiteLimit = 40 * time.Minute
-)
+// suiteLimit stops a suite that hangs.
+const suiteLimit = 90 * time.Minute
 
 type options struct {
-	caddy, against string
-	rows           *regexp.Regexp
-	rounds         int
-	repeats        int
-	round          time.Duration
-	teams          int
-	profiles       string
-	write          bool
+	caddy, against    string
+	rows              *regexp.Regexp
+	servers           []string
+	rounds            int
+	repeats           int
+	round             time.Duration
+	teams, largeTeams int
+	profiles          string
+	write             bool
 }
 
 // A bench is what one suite works with.
 type bench struct {
 	options
 	rig *rig.Rig
-	*report.Section
+	*report.Recorder
 }
 
 type suite struct {
@@ -53,22 +50,34 @@ type suite struct {
 	// pinned suites give the servers one core and the load another, and keep
 	// their files in memory.
 	pinned bool
+	// long suites run only when they are named.
+	long bool
 }
 
 var suites = []suite{
-	{"machine", (*bench).machine, false},
-	{"hot", (*bench).hot, true},
-	{"zipf", (*bench).zipf, true},
-	{"profile", (*bench).profile, true},
-	{"library", (*bench).library, false},
-	{"redis", (*bench).redis, false},
-	{"cost", (*bench).cost, false},
-	{"scale", (*bench).scale, false},
-	{"burst", (*bench).burst, false},
-	{"publish", (*bench).publish, false},
-	{"fleet", (*bench).fleet, false},
-	{"churn", (*bench).churn, false},
-	{"ratio", (*bench).ratio, false},
+	{name: "hot", run: (*bench).hot, pinned: true},
+	{name: "zipf", run: (*bench).zipf, pinned: true},
+	{name: "zipf-large", run: (*bench).zipfLarge, pinned: true},
+	{name: "library", run: (*bench).library},
+	{name: "redis", run: (*bench).redis},
+	{name: "burst", run: (*bench).burst},
+	{name: "publish", run: (*bench).publish},
+	{name: "fleet", run: (*bench).fleet},
+	{name: "ratio", run: (*bench).ratio},
+	// Last of these, since the disk is busy for a while after it.
+	{name: "cost", run: (*bench).cost},
+	{name: "zipf-plain", run: (*bench).zipfPlain, pinned: true, long: true},
+	{name: "churn", run: (*bench).churn, long: true},
+	{name: "scale", run: (*bench).scale, long: true},
+}
+
+func suiteNames(long bool) (names []string) {
+	for _, s := range suites {
+		if s.long == long {
+			names = append(names, s.name)
+		}
+	}
+	return names
 }
 
 func main() {
@@ -83,48 +92,56 @@ func main() {
 }
 
 func parseArguments(args []string) (opts options, chosen []suite, err error) {
-	var names []string
-	for _, s := range suites {
-		names = append(names, s.name)
-	}
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.Usage = func() {
-		fmt.Fprintf(flags.Output(), "usage: bench/run.sh [flags] [suite...]\n\nsuites: %s\n\n", strings.Join(names, " "))
+		fmt.Fprintf(flags.Output(), "usage: bench/run.sh [flags] [suite...]\n\nsuites: %s\nlong suites, run only when named: %s\n\n",
+			strings.Join(suiteNames(false), " "), strings.Join(suiteNames(true), " "))
 		flags.PrintDefaults()
 	}
 	flags.StringVar(&opts.caddy, "caddy", ".tools/bench/caddy", "the build of bench/caddy to measure")
-	flags.StringVar(&opts.against, "against", "", "another build of Configshield, to add to the hot and zipf rows")
-	rows := flags.String("rows", "", "run only the hot, zipf, profile, redis and cost rows that match this `regexp`")
-	flags.IntVar(&opts.rounds, "rounds", 48, "rounds of each row")
-	flags.DurationVar(&opts.round, "round", 150*time.Millisecond, "each server's time in a round")
+	flags.StringVar(&opts.against, "against", "", "another `build`, to run in the hot and zipf suites beside the first of -servers, and set like it")
+	rows := flags.String("rows", "", "run only the rows of the hot, zipf, redis and cost suites that match this `regexp`, such as 'TLS, 2 kB, 304'")
+	servers := flags.String("servers", "", "run only this `list` in the hot and zipf suites, out of "+strings.Join(hitServers, ","))
+	flags.IntVar(&opts.rounds, "rounds", 20, "rounds of each row that a direct port is judged by; other rows get half")
+	flags.DurationVar(&opts.round, "round", 80*time.Millisecond, "each server's time in a round")
 	flags.IntVar(&opts.repeats, "repeats", 3, "fresh processes for each row of the cost suite")
-	flags.IntVar(&opts.teams, "teams", 100_000, "teams in the zipf and ratio suites; scale takes these and then ten times as many")
-	flags.StringVar(&opts.profiles, "profiles", "", "keep the profiles of the zipf, profile, cost and scale suites in this `folder`")
-	flags.BoolVar(&opts.write, "write", false, "put the figures into "+pagePath)
+	flags.IntVar(&opts.teams, "teams", 100_000, "teams in zipf, zipf-plain and ratio, and the most in redis and cost; scale takes these and then ten times as many")
+	flags.IntVar(&opts.largeTeams, "large-teams", 2_000, "teams of 100 kB in zipf-large")
+	flags.StringVar(&opts.profiles, "profiles", "", "keep profiles of Configshield from the hot, zipf, cost and scale suites in this `folder`")
+	flags.BoolVar(&opts.write, "write", false, "put the figures into "+dataPath+", and from there into "+pagePath+" and its plot")
 	if err := flags.Parse(args); err != nil {
 		return opts, nil, err
 	}
 	if opts.rows, err = regexp.Compile(*rows); err != nil {
 		return opts, nil, fmt.Errorf("-rows: %w", err)
 	}
-	switch {
-	case opts.rounds < 1 || opts.round < 10*time.Millisecond || opts.teams < 100 || opts.teams > 1_000_000:
-		return opts, nil, errors.New("want -rounds of at least 1, -round of at least 10ms and -teams from 100 to 1000000")
-	case opts.repeats < 1:
-		return opts, nil, errors.New("want -repeats of at least 1")
-	case opts.write && (*rows != "" || opts.against != ""):
-		return opts, nil, errors.New("-write takes whole tables, so not with -rows or -against")
-	case flags.NArg() == 0:
-		return opts, suites, nil
+	if opts.servers, err = chooseServers(*servers, opts.against != ""); err != nil {
+		return opts, nil, err
 	}
-	for _, name := range flags.Args() {
-		i := slices.Index(names, name)
+	switch {
+	case opts.rounds < 4 || opts.round < 10*time.Millisecond || opts.repeats < 1:
+		return opts, nil, errors.New("want -rounds of at least 4, -round of at least 10ms and -repeats of at least 1")
+	case min(opts.teams, opts.largeTeams) < 100 || max(opts.teams, opts.largeTeams) > 1_000_000:
+		return opts, nil, errors.New("want -teams and -large-teams from 100 to 1000000")
+	case opts.write && *rows+*servers+opts.against != "":
+		return opts, nil, errors.New("-write takes whole suites, so not with -rows, -servers or -against")
+	}
+	chosen, err = chooseSuites(flags.Args())
+	return opts, chosen, err
+}
+
+func chooseSuites(names []string) (chosen []suite, _ error) {
+	if len(names) == 0 {
+		names = suiteNames(false)
+	}
+	for _, name := range names {
+		i := slices.IndexFunc(suites, func(s suite) bool { return s.name == name })
 		if i < 0 {
-			return opts, nil, fmt.Errorf("no suite is named %q; flags go first, then any of: %s", name, strings.Join(names, " "))
+			return nil, fmt.Errorf("no suite is named %q; flags go first, then any of: %s", name, strings.Join(append(suiteNames(false), suiteNames(true)...), " "))
 		}
 		chosen = append(chosen, suites[i])
 	}
-	return opts, chosen, nil
+	return chosen, nil
 }
 
 // run goes on after a suite has failed, so that one fault does not cost the
@@ -132,20 +149,24 @@ func parseArguments(args []string) (opts options, chosen []suite, err error) {
 func run(opts options, chosen []suite) error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	defer stop()
-	var all report.Section
+	var all report.Data
 	var failed []string
+	began, facts := time.Now(), describeRun(ctx, opts)
 	for _, s := range chosen {
 		log.Printf("running %s", s.name)
-		section, err := s.measure(ctx, opts)
+		start := time.Now()
+		data, err := s.measure(ctx, opts)
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
+		took := time.Since(start).Round(time.Second)
+		log.Printf("%s took %v", s.name, took)
 		if err == nil {
-			fmt.Printf("## %s\n\n%s", s.name, section.Markdown())
-			all.Targets = append(all.Targets, section.Targets...)
+			fmt.Printf("## %s\n\n%s\n%s\n", s.name, data.Figures().ByMeasure(""), data.Targets().Verdicts())
+			all = append(all, data...)
 		}
 		if err == nil && opts.write {
-			err = write(s.name, section)
+			err = write(s.name, append(facts.records(s.name, start, took), data...))
 		}
 		if err != nil {
 			log.Printf("%s failed: %v", s.name, err)
@@ -153,7 +174,8 @@ func run(opts options, chosen []suite) error {
 		}
 	}
 	if len(chosen) > 1 {
-		fmt.Printf("## all targets\n\n%s", all.Markdown())
+		fmt.Printf("## missed\n\n%s", all.Misses())
+		log.Printf("all took %v", time.Since(began).Round(time.Second))
 	}
 	if len(failed) > 0 {
 		return fmt.Errorf("these suites failed: %s", strings.Join(failed, " "))
@@ -161,7 +183,7 @@ func run(opts options, chosen []suite) error {
 	return nil
 }
 
-func (s suite) measure(ctx context.Context, opts options) (*report.Section, error) {
+func (s suite) measure(ctx context.Context, opts options) (report.Data, error) {
 	ctx, cancel := context.WithTimeout(ctx, suiteLimit)
 	defer cancel()
 	loadCPU, serverCPU, err := rig.CPUs()
@@ -183,28 +205,12 @@ func (s suite) measure(ctx context.Context, opts options) (*report.Section, erro
 			return nil, err
 		}
 	}
-	b := &bench{options: opts, rig: r, Section: new(report.Section)}
+	runtime.GC() // of the suite before
+	b := &bench{options: opts, rig: r, Recorder: &report.Recorder{Suite: s.name}}
 	if err := s.run(b, ctx); err != nil {
 		return nil, fmt.Errorf("%w%s", err, r.Logs())
 	}
-	return b.Section, nil
-}
-
-func write(name string, section *report.Section) error {
-	old, err := os.ReadFile(pagePath)
-	if err != nil {
-		return err
-	}
-	page, err := report.Splice(string(old), name, section.Markdown())
-	if err != nil {
-		return fmt.Errorf("%s: %w", pagePath, err)
-	}
-	if section.Plot != nil {
-		if err := os.WriteFile(fmt.Sprintf(plotPath, name), section.Plot, 0o644); err != nil {
-			return err
-		}
-	}
-	return os.WriteFile(pagePath, []byte(page), 0o644)
+	return b.Data, nil
 }
 
 // shield starts the build under test.

@@ -54,16 +54,12 @@ func (b *bench) publish(ctx context.Context) error {
 		return err
 	}
 
-	table := b.Table("From the start of a publish", "Until", "Publishes", "p50, ms", "p99, ms")
-	row := func(until string, d load.Durations) {
-		table.Row(until, fmt.Sprint(len(d)), report.Millis(d.Percentile(50)), report.Millis(d.Percentile(99)))
-	}
-	row(fmt.Sprintf("all %d nodes serve it", fleetSize), visible)
-	row("the same, for a revert", reverted)
-	row("its purge reaches the stand-in, when idle", purged)
-	b.Target("Publish to visible on all nodes, p99 in ms", visible.Percentile(99).Seconds()*1000, report.Under(50))
-	b.Target("Revert to visible on all nodes, p99 in ms", reverted.Percentile(99).Seconds()*1000, report.Under(50))
-	b.Target("Publish to purge sent when idle, longest in s", purged.Percentile(100).Seconds(), report.Under(1))
+	b.addLatencies("Publish, served by all", "", visible)
+	b.addLatencies("Revert, served by all", "", reverted)
+	b.addLatencies("Purge sent", "", purged)
+	b.Target("Publish to visible on all nodes, p99 in ms", "", millis(visible.Percentile(99)), report.Under(50))
+	b.Target("Revert to visible on all nodes, p99 in ms", "", millis(reverted.Percentile(99)), report.Under(50))
+	b.Target("Publish to purge sent when idle, longest in s", "", purged.Percentile(100).Seconds(), report.Under(1))
 	return nil
 }
 

@@ -14,17 +14,19 @@ import (
 )
 
 // ratio replays one trace against the library and against other policies that
-// hold as many documents.
+// hold as many documents. The best fixed choice knows the most popular teams in
+// advance. Scans are teams asked for once, and make up two requests in seven.
+// Eviction is otter's W-TinyLFU, which Configshield has count reads over a longer
+// history. Its choices are partly random, so the figures move a little.
 func (b *bench) ratio(ctx context.Context) error {
 	const documentBytes = 10 << 10
 	zipf := corpus.Zipf(b.teams, 6*b.teams)
-	table := b.Table("Hits in % of requests", "Trace", "Room for documents", ours, "Best fixed choice", "LRU", "ARC", "otter alone")
 	shortfall, lead := 0.0, 100.0
 	for _, share := range []int{100, 10} {
 		for _, scans := range []bool{false, true} {
 			trace, name := zipf, "Zipf"
 			if scans {
-				trace, name = corpus.WithScans(zipf, b.teams/2, b.teams/5, b.teams), "Zipf with scans"
+				trace, name = corpus.WithScans(zipf, b.teams/2, b.teams/5, b.teams), "Scans"
 			}
 			store, cache, err := b.newLibrary(int64(b.teams/share)*documentBytes, documentBytes)
 			if err != nil {
@@ -65,12 +67,17 @@ func (b *bench) ratio(ctx context.Context) error {
 			} else {
 				shortfall = max(shortfall, best-got)
 			}
-			percent := func(x float64) string { return fmt.Sprintf("%.1f", x) }
-			table.Row(name, report.Count(float64(fit)), percent(got), percent(best), percent(byLRU), percent(byARC), percent(byOtter))
+			row := fmt.Sprintf("%s, %d%%", name, 100/share)
+			b.Add(row, "", "Room for documents", float64(fit))
+			b.Add(row, ours, hitShare, got)
+			b.Add(row, "Best", hitShare, best)
+			b.Add(row, "LRU", hitShare, byLRU)
+			b.Add(row, "ARC", hitShare, byARC)
+			b.Add(row, otterAlone, hitShare, byOtter)
 		}
 	}
-	b.Target("Zipf: points of hit ratio below the best that the size allows", shortfall, report.AtMost(3))
-	b.Target("With scans: points above the better of LRU and ARC", lead, report.AtLeast(0))
+	b.Target("Zipf: points of hit ratio below the best that the size allows", "", shortfall, report.AtMost(3))
+	b.Target("With scans: points above the better of LRU and ARC", "", lead, report.AtLeast(0))
 	return nil
 }
 

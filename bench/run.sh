@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Measures Configshield beside nginx and Varnish; docs/benchmarks.md has the method.
 #
-#   ./bench/run.sh                    # everything, in about 50 minutes
-#   ./bench/run.sh -write             # the same, into docs/benchmarks.md
-#   ./bench/run.sh -rows HTTP/2 hot   # a part; -h lists the flags and suites
+#   ./bench/run.sh          # all but the long suites, in under 15 minutes
+#   ./bench/run.sh -write   # the same, into docs/benchmarks.md and its data file
+#   ./bench/run.sh -rows TLS -servers direct,nginx hot   # a part; -h lists the flags and suites
 #
 # On Debian and Ubuntu, missing programs are installed with apt, and none is left
 # running as a service. Elsewhere the script says what to install.

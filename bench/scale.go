@@ -20,12 +20,11 @@ const (
 )
 
 // scale measures whether a team costs as much among many as among a tenth of them.
+// Elapsed time includes the origin's work and the checks, which share the cores.
 func (b *bench) scale(ctx context.Context) error {
 	if err := b.rig.NeedDisk(int64((1+scaleFactor)*b.teams) * diskPerTeam); err != nil {
 		return err
 	}
-	table := b.Table(fmt.Sprintf("For each team of %v", corpus.Small),
-		"Teams", "CPU, µs", "Elapsed, µs", "Resident, bytes", "Live heap, bytes", "Disk, bytes")
 	var costs [2]teamCost
 	for i, teams := range []int{b.teams, scaleFactor * b.teams} {
 		cost, err := b.holdTeams(ctx, teams)
@@ -33,15 +32,14 @@ func (b *bench) scale(ctx context.Context) error {
 			return fmt.Errorf("%d teams: %w", teams, err)
 		}
 		costs[i] = cost
-		table.Row(report.Count(float64(teams)), report.Count(cost.cpu), report.Count(cost.elapsed),
-			report.Count(cost.resident), report.Count(cost.heap), report.Count(cost.disk))
+		b.addCost(report.Count(float64(teams)), "", cost)
 	}
 	few, many, linear := costs[0], costs[1], report.AtMost(1.25)
 	among := fmt.Sprintf(" for a team among %s, over %s", report.Count(float64(scaleFactor*b.teams)), report.Count(float64(b.teams)))
-	b.Target("CPU"+among, many.cpu/few.cpu, linear)
-	b.Target("Elapsed time"+among, many.elapsed/few.elapsed, linear)
-	b.Target("Resident memory"+among, many.resident/few.resident, linear)
-	b.Target("Live heap"+among, many.heap/few.heap, linear)
+	b.Target("CPU"+among, "", many.cpu/few.cpu, linear)
+	b.Target("Elapsed time"+among, "", many.elapsed/few.elapsed, linear)
+	b.Target("Resident memory"+among, "", many.resident/few.resident, linear)
+	b.Target("Live heap"+among, "", many.heap/few.heap, linear)
 	return nil
 }
 
@@ -50,7 +48,7 @@ func (b *bench) holdTeams(ctx context.Context, teams int) (teamCost, error) {
 	log.Printf("  %d teams", teams)
 	origin := b.rig.Origin(0)
 	node, err := b.shield(rig.CaddyOptions{
-		Origin: origin, Fresh: forever, Memory: roomFor(teams),
+		Origin: origin, Fresh: forever, Memory: roomFor(corpus.Small, teams),
 		Lines: fmt.Sprint("state_limit ", max(1<<30, int64(teams)*diskPerTeam)),
 	})
 	if err != nil {
@@ -60,8 +58,5 @@ func (b *bench) holdTeams(ctx context.Context, teams int) (teamCost, error) {
 	catalog := load.NewCatalog(corpus.Small, teams)
 	catalog.Tier = "source"
 	cost, err := readOnceFromNode(ctx, node, catalog, b.profiles, fmt.Sprint("scale, ", teams))
-	if err == nil && cost.held < 1 {
-		err = fmt.Errorf("the node holds only %.0f", cost.held*float64(teams))
-	}
 	return cost, cmp.Or(err, wantFetches(origin, teams))
 }

@@ -39,6 +39,8 @@ type Catalog struct {
 
 	like  corpus.Team
 	teams []known
+	// right has the hash of each team's unpacked body, or 0 until it is needed.
+	right []atomic.Uint64
 }
 
 type known struct {
@@ -57,11 +59,21 @@ func NewCatalog(size corpus.Size, n int) *Catalog { return NewCatalogLike(corpus
 
 // NewCatalogLike returns the catalog of n teams that differ from like in their ID.
 func NewCatalogLike(like corpus.Team, n int) *Catalog {
-	c := &Catalog{like: like, teams: make([]known, n)}
+	c := &Catalog{like: like, teams: make([]known, n), right: make([]atomic.Uint64, n)}
 	for id := range c.teams {
 		c.teams[id].path = c.team(id).Path()
 	}
 	return c
+}
+
+// Another returns a catalog of the same teams for another server. One that saw
+// two servers' bodies in turn would unpack them again and again.
+func (c *Catalog) Another() *Catalog {
+	other := &Catalog{like: c.like, teams: make([]known, len(c.teams)), right: c.right}
+	for id := range c.teams {
+		other.teams[id].path = c.teams[id].path
+	}
+	return other
 }
 
 func (c *Catalog) team(id int) corpus.Team {
@@ -115,7 +127,10 @@ func (c *Catalog) Check(id int, ask Ask, resp *Response) error {
 	if err != nil {
 		return fmt.Errorf("team %d: %w", id, err)
 	}
-	if !bytes.Equal(body, c.team(id).Reply(0)) {
+	if c.right[id].Load() == 0 {
+		c.right[id].Store(maphash.Bytes(seed, c.team(id).Reply(0)))
+	}
+	if maphash.Bytes(seed, body) != c.right[id].Load() {
 		return fmt.Errorf("team %d: wrong body %.200q", id, body)
 	}
 	good.Store(new(got))

@@ -9,8 +9,11 @@ import (
 	"crypto/tls"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/net/http2"
 
 	"github.com/configshield/configshield/bench/internal/corpus"
 )
@@ -61,52 +64,83 @@ func note[Text string | []byte](resp *Response, name, value Text) {
 	}
 }
 
-// An Endpoint speaks HTTP/2 if it has TLS, and otherwise HTTP/1.1.
+// An Endpoint speaks HTTP/1.1, or HTTP/2 if its TLS offers that.
 type Endpoint struct {
 	Addr string
 	TLS  *tls.Config
+	// Once gives each request a connection of its own, whose opening is part of the request.
+	Once bool
 }
 
 // A Conn carries one request at a time.
 type Conn struct {
-	socket   *countingConn
+	to     Endpoint
+	socket countingConn
+	// stream is the socket, or the TLS over it.
+	stream   net.Conn
 	exchange func(Request, *Response) error
 	response Response
 }
 
 // Dial opens a connection.
 func (e Endpoint) Dial() (*Conn, error) {
-	socket, err := net.DialTimeout("tcp", e.Addr, patience)
-	if err != nil {
-		return nil, err
-	}
-	c := &Conn{socket: &countingConn{Conn: socket}}
-	if e.TLS == nil {
-		c.exchange = newHTTP1(c.socket, e.Addr).exchange
+	c := &Conn{to: e}
+	if e.Once {
 		return c, nil
 	}
-	_ = socket.SetDeadline(time.Now().Add(patience))
-	h2, err := newHTTP2(tls.Client(c.socket, e.TLS), e.Addr)
-	if err != nil {
-		c.Close()
-		return nil, fmt.Errorf("starting HTTP/2 with %s: %w", e.Addr, err)
+	return c, c.open()
+}
+
+func (c *Conn) open() (err error) {
+	if c.socket.Conn, err = net.DialTimeout("tcp", c.to.Addr, patience); err != nil {
+		return err
 	}
-	c.exchange = h2.exchange
-	return c, nil
+	c.stream = &c.socket
+	if c.to.TLS == nil {
+		c.exchange = newHTTP1(c.stream, c.to.Addr).exchange
+		return nil
+	}
+	if err := c.startTLS(); err != nil {
+		c.Close()
+		return fmt.Errorf("starting TLS with %s: %w", c.to.Addr, err)
+	}
+	return nil
+}
+
+func (c *Conn) startTLS() error {
+	secure := tls.Client(&c.socket, c.to.TLS)
+	c.stream = secure
+	_ = c.socket.SetDeadline(time.Now().Add(patience)) // the handshake reports a closed socket
+	if !slices.Contains(c.to.TLS.NextProtos, http2.NextProtoTLS) {
+		c.exchange = newHTTP1(secure, c.to.Addr).exchange
+		return secure.Handshake()
+	}
+	h2, err := newHTTP2(secure, c.to.Addr)
+	if err == nil {
+		c.exchange = h2.exchange
+	}
+	return err
 }
 
 // Do sends a request and reads all of its response.
 func (c *Conn) Do(req Request) (*Response, error) {
+	if c.to.Once {
+		if err := c.open(); err != nil {
+			return nil, err
+		}
+		defer c.Close()
+	}
 	_ = c.socket.SetDeadline(time.Now().Add(patience)) // the exchange reports a closed socket
 	c.response = Response{Body: c.response.Body[:0]}
 	return &c.response, c.exchange(req, &c.response)
 }
 
-// Received returns how many bytes the server has sent.
-func (c *Conn) Received() int64 { return c.socket.received }
-
 // Close closes the connection.
-func (c *Conn) Close() { _ = c.socket.Close() }
+func (c *Conn) Close() {
+	if c.stream != nil {
+		_ = c.stream.Close()
+	}
+}
 
 // A countingConn counts what the server sent: headers, framing and TLS too.
 type countingConn struct {

@@ -3,10 +3,12 @@ package load
 import (
 	"bytes"
 	"compress/gzip"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"path"
 	"strconv"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -40,14 +42,23 @@ func serveConfigs(w http.ResponseWriter, r *http.Request) {
 	_, _ = w.Write(body)
 }
 
-func TestBothProtocolsCountWhatAServerSends(t *testing.T) {
-	for _, http2 := range []bool{false, true} {
+func TestEveryProtocolCountsWhatAServerSends(t *testing.T) {
+	for _, c := range []struct {
+		alpn string
+		once bool
+	}{{"", false}, {"http/1.1", false}, {"h2", false}, {"h2", true}} {
+		var opened atomic.Int64
 		server := httptest.NewUnstartedServer(http.HandlerFunc(serveConfigs))
-		endpoint := Endpoint{Addr: server.Listener.Addr().String()}
-		if server.EnableHTTP2 = http2; http2 {
+		server.Config.ConnState = func(_ net.Conn, state http.ConnState) {
+			if state == http.StateNew {
+				opened.Add(1)
+			}
+		}
+		endpoint := Endpoint{Addr: server.Listener.Addr().String(), Once: c.once}
+		if server.EnableHTTP2 = c.alpn == "h2"; c.alpn != "" {
 			server.StartTLS()
 			endpoint.TLS = server.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
-			endpoint.TLS.ServerName, endpoint.TLS.NextProtos = "127.0.0.1", []string{"h2"}
+			endpoint.TLS.ServerName, endpoint.TLS.NextProtos = "127.0.0.1", []string{c.alpn}
 		} else {
 			server.Start()
 		}
@@ -67,11 +78,15 @@ func TestBothProtocolsCountWhatAServerSends(t *testing.T) {
 		for _, ask := range []Ask{Plain, Compressed, Conditional} {
 			var got Tally
 			if err := pool.Run(t.Context(), catalog, ask, Each(catalog.Len()), &got); err != nil {
-				t.Fatalf("HTTP/2 %t, %v: %v", http2, ask, err)
+				t.Fatalf("%+v, %v: %v", c, ask, err)
 			}
 			if len(got.Latencies) != catalog.Len() || got.BodyBytes != int64(want[ask]) || got.WireBytes <= got.BodyBytes {
-				t.Errorf("HTTP/2 %t, %v: got %+v, want %d bytes of bodies", http2, ask, got, want[ask])
+				t.Errorf("%+v, %v: got %+v, want %d bytes of bodies", c, ask, got, want[ask])
 			}
+		}
+		// A kept connection may not have been accepted yet, if the other did all the work.
+		if got := opened.Load(); c.once && got != 9 || !c.once && got > 2 {
+			t.Errorf("%+v: 9 requests on a pool of 2 opened %d connections", c, got)
 		}
 	}
 }

@@ -65,11 +65,14 @@ func (t Traffic) Take(n int) Traffic {
 	}
 }
 
-// For ends the traffic d from now. Later use of t goes on where this stopped.
+// For ends the traffic d after its first request. Later use of t goes on where this stopped.
 func (t Traffic) For(d time.Duration) Traffic {
-	start := time.Now()
+	var first sync.Once
+	var start time.Time
 	return func() (int, bool) {
-		if time.Since(start) >= d {
+		isFirst := false
+		first.Do(func() { start, isFirst = time.Now(), true })
+		if !isFirst && time.Since(start) >= d {
 			return 0, false
 		}
 		return t()

@@ -16,7 +16,7 @@ type Panel struct {
 	Groups []Group
 }
 
-// A Group has a value for each series. Zero leaves a bar out.
+// A Group has a value for each series. Zero or NaN leaves its place empty.
 type Group struct {
 	Label  string
 	Values []float64
@@ -25,11 +25,11 @@ type Group struct {
 // The plot's measures, in pixels.
 const (
 	margin     = 20
-	top        = 104
-	panelWidth = 430
-	labelWidth = 150
-	barRoom    = 220
+	top        = 100
+	panelWidth = 290
+	barRoom    = 232
 	barStep    = 13
+	labelStep  = 16
 	groupGap   = 12
 )
 
@@ -39,21 +39,26 @@ func Plot(title string, series []Series, panels []Panel) []byte {
 	most, bottom := 0.0, top
 	for _, p := range panels {
 		for _, g := range p.Groups {
-			most = max(most, slices.Max(g.Values))
+			for _, value := range g.Values {
+				if value > most {
+					most = value
+				}
+			}
 		}
 	}
 	for i, p := range panels {
 		x, y := margin+i*panelWidth, top
-		text(&bars, x, y-14, `font-size="13" font-weight="600"`, p.Title)
+		text(&bars, x, y-10, `font-size="13" font-weight="600"`, p.Title)
 		for _, g := range p.Groups {
 			text(&bars, x, y+10, `font-size="12"`, g.Label)
+			y += labelStep
 			for n, value := range g.Values {
 				if value > 0 {
 					width := int(value / most * barRoom)
-					box(&bars, x+labelWidth, y, width, barStep-2, series[n].Colour)
-					text(&bars, x+labelWidth+width+5, y+9, `font-size="10"`, Count(value))
-					y += barStep
+					box(&bars, x, y, width, barStep-2, series[n].Colour)
+					text(&bars, x+width+5, y+9, `font-size="10"`, Count(value))
 				}
+				y += barStep
 			}
 			y += groupGap
 		}

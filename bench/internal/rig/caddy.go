@@ -21,8 +21,10 @@ import (
 // CaddyOptions describe one Caddy.
 type CaddyOptions struct {
 	Binary string
-	// Tuned applies the settings that docs/benchmarks.md advises.
+	// Tuned applies the settings that docs/reference/sizing.md advises for Caddy's port.
 	Tuned bool
+	// Direct opens the shield's own ports too.
+	Direct bool
 
 	// Origin is the shield's source. With neither it nor Redis there is no
 	// shield, and the Caddy waits for [Caddy.Replay].
@@ -38,6 +40,9 @@ type CaddyOptions struct {
 // A Caddy is a running one.
 type Caddy struct {
 	*Server
+	// Direct answers if the options asked for it, and never to HTTP/2.
+	Direct Endpoints
+
 	admin string
 }
 
@@ -70,7 +75,7 @@ func (r *Rig) Caddy(opts CaddyOptions) (*Caddy, error) {
 	if err := r.start(s, s.HTTP1.Addr, env, binary, "run", "--config", config); err != nil {
 		return nil, err
 	}
-	c := &Caddy{Server: s, admin: "http://" + loopback(p.AdminPort)}
+	c := &Caddy{Server: s, Direct: r.endpoints(p.DirectPort, p.DirectTLSPort), admin: "http://" + loopback(p.AdminPort)}
 	// The config is locked until its load is over.
 	_, err = c.Admin(r.ctx, http.MethodGet, "/config/admin", nil)
 	return c, err

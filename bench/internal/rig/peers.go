@@ -52,7 +52,7 @@ func (r *Rig) Varnish(origin *Origin, fresh time.Duration) (*Server, error) {
 	}
 	socket := filepath.Join(s.Dir, "hitch.sock")
 	err = r.start(s, s.HTTP1.Addr, nil, "varnishd", "-F", "-j", "none", "-T", "none", "-n", work, "-f", config,
-		"-a", s.HTTP1.Addr, "-a", socket+",PROXY", "-s", "malloc,2g",
+		"-a", s.HTTP1.Addr, "-a", socket+",PROXY", "-s", "malloc,8g",
 		"-p", "feature=+http2", "-p", "timeout_idle=600",
 		// One pool for one core, with a thread ready for every connection and stream.
 		"-p", "thread_pools=1", "-p", "thread_pool_min=200",
@@ -64,5 +64,6 @@ func (r *Rig) Varnish(origin *Origin, fresh time.Duration) (*Server, error) {
 		return nil, err
 	}
 	return s, r.start(s, s.HTTP2.Addr, nil, "hitch", fmt.Sprintf("--frontend=[127.0.0.1]:%d", p.TLSPort), "--backend="+socket,
-		"--write-proxy-v2", "--alpn-protos=h2,http/1.1", "--workers=1", "--backlog=1024", "--ocsp-dir=", "--user="+p.User, p.Certificate)
+		"--write-proxy-v2", "--alpn-protos=h2,http/1.1", "--workers=1", "--backlog=1024", "--ocsp-dir=", "--log-level=0",
+		"--user="+p.User, p.Certificate)
 }

@@ -74,9 +74,12 @@ func (r *Rig) Close() {
 	r.cleanups = nil
 }
 
-// A Server is the processes behind two addresses.
+// Endpoints are the ways to reach a clear port and a TLS port.
+type Endpoints struct{ HTTP1, HTTP1TLS, HTTP2 load.Endpoint }
+
+// A Server is the processes behind some endpoints.
 type Server struct {
-	HTTP1, HTTP2 load.Endpoint
+	Endpoints
 	// Dir is its own folder.
 	Dir string
 
@@ -85,19 +88,23 @@ type Server struct {
 
 // A place is what every configuration template is told.
 type place struct {
-	Dir, Certificate, User   string
-	Port, TLSPort, AdminPort int
+	Dir, Certificate, User                              string
+	Port, TLSPort, AdminPort, DirectPort, DirectTLSPort int
 }
 
-func (r *Rig) newServer() (*Server, place, error) {
-	p := place{Certificate: r.certificate(), User: r.user}
-	var errs [4]error
-	p.Dir, errs[0] = os.MkdirTemp(r.dir, "")
-	p.Port, errs[1] = r.port()
-	p.TLSPort, errs[2] = r.port()
-	p.AdminPort, errs[3] = r.port()
-	s := &Server{Dir: p.Dir, HTTP1: load.Endpoint{Addr: loopback(p.Port)}, HTTP2: load.Endpoint{Addr: loopback(p.TLSPort), TLS: r.tls}}
-	return s, p, errors.Join(errs[:]...)
+func (r *Rig) newServer() (_ *Server, p place, err error) {
+	p = place{Certificate: r.certificate(), User: r.user}
+	for _, port := range []*int{&p.Port, &p.TLSPort, &p.AdminPort, &p.DirectPort, &p.DirectTLSPort} {
+		if *port, err = r.port(); err != nil {
+			return nil, p, err
+		}
+	}
+	p.Dir, err = os.MkdirTemp(r.dir, "")
+	return &Server{Dir: p.Dir, Endpoints: r.endpoints(p.Port, p.TLSPort)}, p, err
+}
+
+func (r *Rig) endpoints(port, tlsPort int) Endpoints {
+	return Endpoints{load.Endpoint{Addr: loopback(port)}, r.secure(tlsPort, "http/1.1"), r.secure(tlsPort, "h2")}
 }
 
 // port returns a free port that the rig has not given out before.
