@@ -47,6 +47,7 @@ type contender struct {
 	// kind is its name too, but for the other build.
 	name, kind string
 	server     *rig.Server
+	clock      rig.Clock
 	// node is nil for a peer.
 	node      *rig.Caddy
 	endpoints rig.Endpoints
@@ -67,6 +68,16 @@ func (f field) named(name string) *contender {
 		return f.contenders[i]
 	}
 	return nil
+}
+
+// caches returns one contender for each server that has a cache.
+func (f field) caches() (caches []*contender) {
+	for _, c := range f.contenders {
+		if !sendsFixedBytes(c.name) && !slices.ContainsFunc(caches, func(other *contender) bool { return other.server == c.server }) {
+			caches = append(caches, c)
+		}
+	}
+	return caches
 }
 
 // roomFor returns more memory than that many configs take, so that none is evicted.
@@ -142,12 +153,7 @@ func (f field) fill(ctx context.Context, rows []row) error {
 		forms[row{size: r.size, ask: min(r.ask, load.Compressed)}] = true
 	}
 	filling, ctx := errgroup.WithContext(ctx)
-	begun := map[*rig.Server]bool{}
-	for _, c := range f.contenders {
-		if sendsFixedBytes(c.name) || begun[c.server] {
-			continue
-		}
-		begun[c.server] = true
+	for _, c := range f.caches() {
 		filling.Go(func() error {
 			if err := c.fill(ctx, forms); err != nil {
 				return fmt.Errorf("filling %s: %w", c.name, err)
@@ -171,6 +177,22 @@ func (c *contender) fill(ctx context.Context, forms map[row]bool) error {
 		}
 	}
 	return c.server.Settle(ctx, calm)
+}
+
+// burstTime outlasts the burst with which the background compressor starts after a pause.
+const burstTime = 3 * time.Second
+
+// spendBursts lets the rounds that follow see the compressor's steady pace.
+func (f field) spendBursts(ctx context.Context, size corpus.Size) error {
+	for _, c := range f.caches() {
+		if c.node == nil || c.catalogs[size].Len() == 1 {
+			continue
+		}
+		if _, err := send(ctx, c.server.HTTP1, 16, c.catalogs[size], load.Compressed, c.traffic.For(burstTime)); err != nil {
+			return fmt.Errorf("%s: %w", c.name, err)
+		}
+	}
+	return nil
 }
 
 // enter returns the contenders of a row. Those that send fixed bytes are given their reply.

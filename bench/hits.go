@@ -92,6 +92,11 @@ func (b *bench) hits(ctx context.Context, plan hitPlan) (results []result, _ err
 	if err := f.fill(ctx, plan.rows); err != nil {
 		return nil, err
 	}
+	if first := plan.rows[0]; first.ask == load.Compressed {
+		if err := f.spendBursts(ctx, first.size); err != nil {
+			return nil, err
+		}
+	}
 	fetched := f.origin.Requests.Load()
 	for _, r := range plan.rows {
 		log.Printf("  %v", r)

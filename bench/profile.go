@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,7 +15,7 @@ import (
 
 const (
 	profileTime = 5 * time.Second
-	countedHits = 2000
+	countedHits = 1000
 )
 
 // profile keeps the CPU profile of a turn of its own, which counts in no figure.
@@ -42,23 +43,25 @@ func saveProfile(folder, row string, profile []byte) error {
 	return os.WriteFile(filepath.Join(folder, name), profile, 0o644)
 }
 
-// countAllocations returns those of a hit on a kept connection, in the whole process.
+// countAllocations returns those of a hit on a kept connection, in the whole
+// process. It takes the least of three counts, since background work comes and
+// goes, and an allocation in a hit does not.
 func (c *contender) countAllocations(ctx context.Context, r row) (float64, error) {
 	pool, err := r.endpoint(c.endpoints).DialPool(1)
 	if err != nil {
 		return 0, err
 	}
 	defer pool.Close()
-	// The first step warms up, and the second finds what it costs to read the count.
-	var counts [3]int64
-	for step, hits := range []int{100, 0, countedHits} {
+	var made []int64
+	var before int64
+	// The first step warms up, and the next two find what it costs to read the count.
+	for _, hits := range []int{100, 0, 0, countedHits, countedHits, countedHits} {
 		err := pool.Run(ctx, c.catalogs[r.size], r.ask, c.traffic.Take(hits), new(load.Tally))
 		heap, errHeap := c.node.HeapAsItIs(ctx)
 		if err = cmp.Or(err, errHeap); err != nil {
 			return 0, err
 		}
-		counts[step] = heap.Mallocs
+		made, before = append(made, heap.Mallocs-before), heap.Mallocs
 	}
-	reading := counts[1] - counts[0]
-	return float64(max(0, counts[2]-counts[1]-reading)) / countedHits, nil
+	return float64(max(0, slices.Min(made[3:])-slices.Min(made[1:3]))) / countedHits, nil
 }

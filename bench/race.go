@@ -72,6 +72,7 @@ func race(ctx context.Context, r row, contenders []*contender, rounds int) (resu
 	res := result{r, map[string]*score{}}
 	pools := make([]load.Pool, len(contenders))
 	for i, c := range contenders {
+		c.clock = c.server.Clock()
 		pool, err := r.endpoint(c.endpoints).DialPool(connections)
 		if err == nil {
 			defer pool.Close()
@@ -97,15 +98,15 @@ func race(ctx context.Context, r row, contenders []*contender, rounds int) (resu
 func (c *contender) takeTurn(ctx context.Context, r row, pool load.Pool, s *score) error {
 	// A collection in this process would pass for the server's latency.
 	gcPercent := debug.SetGCPercent(-1)
-	before, earlier := c.server.CPU(), len(s.Latencies)
+	before, earlier := c.clock(), len(s.Latencies)
 	err := pool.Run(ctx, c.catalogs[r.size], r.ask, c.traffic.For(c.turn), &s.Tally)
 	debug.SetGCPercent(gcPercent)
 	if err != nil {
 		return err
 	}
 	// A collection that the turn began in the server is the turn's to pay for.
-	err = c.server.Settle(ctx, 10*time.Millisecond)
+	err = c.clock.Settle(ctx, 10*time.Millisecond)
 	latencies := s.Latencies[earlier:]
-	s.turns = append(s.turns, turn{len(latencies), c.server.CPU() - before, latencies.Percentile(99)})
+	s.turns = append(s.turns, turn{len(latencies), c.clock() - before, latencies.Percentile(99)})
 	return err
 }

@@ -62,10 +62,11 @@ func (r row) takenBy(server string) bool {
 	return true
 }
 
-// rowsOf returns the rows of a size on kept connections.
+// rowsOf returns the rows of a size on kept connections. Those of one ask are
+// together, so that the background compressor has no pause between them.
 func rowsOf(size corpus.Size, asks ...load.Ask) (rows []row) {
-	for _, p := range protocols {
-		for _, ask := range asks {
+	for _, ask := range asks {
+		for _, p := range protocols {
 			// No target is about a plain body over HTTP/1.1 and TLS.
 			if p != http1TLS || ask != load.Plain {
 				rows = append(rows, row{p, size, ask})

@@ -113,10 +113,15 @@ func Sleep(ctx context.Context, d time.Duration) error {
 
 // Settle waits until the server has been all but idle for an interval.
 func (s *Server) Settle(ctx context.Context, interval time.Duration) error {
+	return s.Clock().Settle(ctx, interval)
+}
+
+// Settle waits until the clock has all but stood still for an interval.
+func (c Clock) Settle(ctx context.Context, interval time.Duration) error {
 	last := -time.Hour
 	return Await(ctx, interval, func() (bool, error) {
 		before := last
-		last = s.CPU()
+		last = c()
 		return last-before < interval/20, nil
 	})
 }

@@ -37,11 +37,21 @@ func parseStat(stat string) (pid, group int) {
 }
 
 // CPU returns the user and kernel time of all the server's processes so far.
-func (s *Server) CPU() (total time.Duration) {
-	for _, pid := range s.pids() {
-		total += cpuTime(pid)
+func (s *Server) CPU() time.Duration { return s.Clock()() }
+
+// A Clock reads the CPU time of some processes.
+type Clock func() time.Duration
+
+// Clock returns that of the processes that the server has now. To find them
+// takes milliseconds, and to read it does not.
+func (s *Server) Clock() Clock {
+	pids := s.pids()
+	return func() (total time.Duration) {
+		for _, pid := range pids {
+			total += cpuTime(pid)
+		}
+		return total
 	}
-	return total
 }
 
 // Memory returns the bytes that the server's processes hold, with each shared
