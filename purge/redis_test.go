@@ -240,13 +240,14 @@ func TestOutboxWorksOnACluster(t *testing.T) {
 
 func TestTheDocumentedCommandsAndPrefixAreEnough(t *testing.T) {
 	r, server := redisRig(t)
-	page, err := os.ReadFile("../docs/reference/cloudflare.md")
+	page, err := os.ReadFile("../docs/reference/redis.md")
 	if err != nil {
 		t.Fatal(err)
 	}
-	_, rules, _ := strings.Cut(string(page), "\n+eval ")
+	_, rules, _ := strings.Cut(string(page), "```acl\n")
 	rules, _, _ = strings.Cut(rules, "```")
-	if err := server.Client.ACLSetUser(t.Context(), "shield", strings.Fields("on >pw ~"+prefix+"* +eval "+rules)...).Err(); err != nil {
+	rules = strings.ReplaceAll(rules, "configshield:", prefix)
+	if err := server.Client.ACLSetUser(t.Context(), "shield", strings.Fields("on >pw "+rules)...).Err(); err != nil {
 		t.Fatal(err)
 	}
 	r.useRedis(redis.UniversalOptions{Addrs: []string{server.Addr}, Username: "shield", Password: "pw"})

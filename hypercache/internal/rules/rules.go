@@ -9,6 +9,38 @@
 //	a revocation is final        [Serve], [Conclude], [Archive], [RollsBack]
 //	an operator can stop it      [Keep], [HoldOnPublish]
 //	a purge is never lost        [Differ], [PurgeOnWrite], [PurgeOnAdopt]
+//
+// Here and in package hypercache, these words have one meaning each:
+//
+//	collection   a kind of document, once it is registered
+//	record       what a tier stores for a key
+//	entry        a record as a node holds it, with its decoded value
+//	packed       a document as its ready reply, compressed, with whatever was
+//	             kept out of that; memory holds only this form
+//	revision     orders a key's records: Redis's clock, or one more than the
+//	             highest seen
+//	standing     published, and not yet to be overruled by the source
+//	hold         a pin or a revert, which keeps one document from following the
+//	             source; a freeze does so for a whole kind
+//	local        written while Redis was out of reach, so in no order with the
+//	             fleet's records
+//	doubted      kept through a 404 that is not confirmed
+//	cross-check  the fetch of another key, which shows whether the source works
+//	final        not to be undone by the rollback of a cache version
+//	due          to be checked on the next read
+//	stale        answered with only seconds of life in the CDN
+//	operation    one piece of work on one key, with what it found in the tiers
+//	lease        the right to write a key: a lock on this node, and one in Redis
+//	adopt        take a tier's record if it is ahead
+//	install      make an entry this node's
+//	restore      give a record back to a tier that lost it
+//	home         where a publish must be before it is acknowledged: S3, else
+//	             Redis, else the disk
+//	owed work    a task in the queue that must be done; a note is its record on disk
+//	probe        a try of an ability: writing to a tier, or listening to it or the
+//	             source; a node on which one keeps failing is impaired
+//	gap          a time in which messages or notices may have been lost
+//	scan         the pass over all known keys that follows a gap
 package rules
 
 import "github.com/configshield/configshield/internal/envelope"

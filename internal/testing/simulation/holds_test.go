@@ -97,7 +97,7 @@ func (r *run) allServe(v value) bool {
 	return inRedis == v && !r.anySlowFetch()
 }
 
-// weakenHold comes before each step. docs/internals/guarantees.md states what a hold survives.
+// weakenHold comes before each step. docs/reference/history.md states what a hold survives.
 func (r *run) weakenHold(a action) {
 	h := r.hold
 	if h == nil {
