@@ -19,8 +19,16 @@ func init() {
 	registerHandler[ShieldDocument]("shield_document", httpcaddyfile.Before, "handle")
 }
 
-// directives are the names of the handlers in a Caddyfile.
-var directives []string
+// directives has the block of each handler, by its name in a Caddyfile.
+var directives = map[string]lines{"posthog_proxy": nil}
+
+// blockOf returns the lines of a module's block.
+func blockOf(module any) lines {
+	if own, ok := module.(interface{ lines() lines }); ok {
+		return own.lines()
+	}
+	return taggedLines(module)
+}
 
 // registerHandler registers a module and its directive.
 func registerHandler[T any, P interface {
@@ -31,7 +39,7 @@ func registerHandler[T any, P interface {
 	caddyhttp.MiddlewareHandler
 }](name string, position httpcaddyfile.Positional, standard string) {
 	caddy.RegisterModule(P(new(T)))
-	directives = append(directives, name)
+	directives[name] = blockOf(new(T))
 	httpcaddyfile.RegisterHandlerDirective(name, func(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 		handler := P(new(T))
 		return handler, handler.UnmarshalCaddyfile(h.Dispenser)
@@ -61,9 +69,10 @@ func optional(args []string, i int) string {
 //		browser_ttl <duration>
 //		cdn_ttl <duration>
 //		private
+//		pass_thru
 //	}
 func (h *RemoteConfig) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return parseDirective(d, &h.Shield, taggedLines(&h.TTLs))
+	return parseDirective(d, &h.Shield, taggedLines(h))
 }
 
 // UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
@@ -72,10 +81,12 @@ func (h *RemoteConfig) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //		browser_ttl <duration>
 //		cdn_ttl <duration>
 //		private
+//		key <placeholder>
+//		pass_thru
 //	}
 func (h *ShieldDocument) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	d.Next()
-	return line{usage: "<document> [<shield>]", block: func() lines { return taggedLines(&h.TTLs) }, take: func(args []string) error {
+	return line{usage: "<document> [<shield>]", block: func() lines { return taggedLines(h) }, take: func(args []string) error {
 		h.Document, h.Shield = args[0], optional(args, 1)
 		return checkServable(h.Document)
 	}}.parse(d, d.Val())

@@ -72,12 +72,16 @@ func (*FlagFallback) CaddyModule() caddy.ModuleInfo {
 //		shadow <share>
 //	}
 func (h *FlagFallback) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return parseDirective(d, &h.Shield, taggedLines(h).and(lines{
+	return parseDirective(d, &h.Shield, h.lines())
+}
+
+func (h *FlagFallback) lines() lines {
+	return taggedLines(h).and(lines{
 		"secret_key": {usage: "<token> <key>", repeats: true, take: func(args []string) error {
 			h.SecretKeys = append(h.SecretKeys, SecretKey{args[0], Secret(args[1])})
 			return nil
 		}},
-	}))
+	})
 }
 
 // Provision implements [caddy.Provisioner].

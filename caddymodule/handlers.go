@@ -31,6 +31,8 @@ type publicHandler struct {
 	server *caddyhttp.Server
 	// private is the setting of that name.
 	private bool
+	// key is nil unless the access log needs it, since the path does not show it.
+	key func(*http.Request) string
 }
 
 func newPublicHandler(ctx caddy.Context, in *instance, document func(*http.Request) string, serve func(http.ResponseWriter, *http.Request) int) publicHandler {
@@ -82,6 +84,9 @@ func (p *publicHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next c
 	if tier, stale, ok := reply.ParseCacheStatus(w.Header()); ok && fields != nil {
 		fields.Set(zap.String("shield_tier", tier.String()))
 		fields.Set(zap.Bool("shield_stale", stale))
+		if p.key != nil {
+			fields.Set(zap.String("shield_key", p.key(r)))
+		}
 	}
 	return nil
 }
@@ -128,6 +133,10 @@ type RemoteConfig struct {
 	Shield string `json:"shield,omitempty"`
 	TTLs
 
+	// Sends a request for a token that no team has to the next handler. One that is
+	// malformed, or could not be looked up, is still refused.
+	PassThru bool `json:"pass_thru,omitempty" args:""`
+
 	publicHandler
 }
 
@@ -146,6 +155,7 @@ func (h *RemoteConfig) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
+	opts.PassThru = h.PassThru
 	handler := in.configs.Handler(opts)
 	in.noteServed(ctx, remoteconfig.Document)
 	h.publicHandler = newPublicHandler(ctx, in, always(remoteconfig.Document), handler.Serve)
@@ -158,7 +168,7 @@ func (h *RemoteConfig) Provision(ctx caddy.Context) error {
 }
 
 // ShieldDocument serves a declared kind of document, without authentication.
-// The key is the last segment of the path.
+// The key is the last segment of the path, and .json may follow it.
 type ShieldDocument struct {
 	// The name under which the shield declares the document.
 	Document string `json:"document"`
@@ -166,6 +176,14 @@ type ShieldDocument struct {
 	// The shield's name. Default: default.
 	Shield string `json:"shield,omitempty"`
 	TTLs
+
+	// Where the key is, such as {http.request.host}. Default: the last segment of
+	// the path. Replies are private unless it comes from the URL.
+	Key string `json:"key,omitempty" args:"<placeholder>"`
+
+	// Sends a request for a key that has no document, or can have none, to the next
+	// handler. One that could not be looked up still gets 503.
+	PassThru bool `json:"pass_thru,omitempty" args:""`
 
 	publicHandler
 }
@@ -194,8 +212,13 @@ func (h *ShieldDocument) Provision(ctx caddy.Context) error {
 		return err
 	}
 	in.noteServed(ctx, name)
-	h.publicHandler = newPublicHandler(ctx, in, always(name), documents.Handler(opts).Serve)
+	opts.PassThru = h.PassThru
+	handler := documents.Handler(opts)
+	h.publicHandler = newPublicHandler(ctx, in, always(name), handler.Serve)
 	h.private = h.Private
+	if h.Key != "" {
+		h.takeKeyFromPlaceholder(ctx, handler)
+	}
 	return nil
 }
 

@@ -26,7 +26,7 @@ func unknownOption(word, in string, block lines) string {
 
 // placesOf names the blocks that have a line for word.
 func placesOf(word string) (places []string) {
-	if slices.Contains(directives, word) {
+	if _, ok := directives[word]; ok {
 		return []string{"a site block"}
 	}
 	for _, place := range []struct {
@@ -44,13 +44,20 @@ func placesOf(word string) (places []string) {
 		{"the block of purge cloudflare", taggedLines(new(Cloudflare))},
 		{"the block of upkeep", taggedLines(new(Upkeep))},
 		{"the block of direct", taggedLines(new(Direct))},
-		{"the block of a site's remote_config or shield_document", taggedLines(new(TTLs))},
-		{"the block of a site's team_auth", taggedLines(new(TeamAuth))},
-		{"the block of a site's shield_api", new(ShieldAPI).lines()},
+		{"the block of direct", taggedLines(new(Direct))},
 	} {
 		if _, ok := place.block[word]; ok {
 			places = append(places, place.name)
 		}
+	}
+	var handlers []string
+	for _, name := range slices.Sorted(maps.Keys(directives)) {
+		if _, ok := directives[name][word]; ok {
+			handlers = append(handlers, name)
+		}
+	}
+	if handlers != nil {
+		places = append(places, "the block of a site's "+strings.Join(handlers, " or "))
 	}
 	return places
 }

@@ -38,7 +38,7 @@ func (*SDKAssets) CaddyModule() caddy.ModuleInfo {
 //		private
 //	}
 func (h *SDKAssets) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return parseDirective(d, &h.Shield, taggedLines(&h.TTLs))
+	return parseDirective(d, &h.Shield, taggedLines(h))
 }
 
 // Provision implements [caddy.Provisioner].

@@ -76,12 +76,15 @@ func (block lines) and(more lines) lines {
 }
 
 // taggedLines returns a line for each field with an args tag in the struct that
-// settings points to. The line has the field's JSON name, and the tag is its
-// usage. A bool takes no arguments, a []string any number, and a text one.
+// settings points to, or in one that it embeds. The line has the field's JSON name,
+// and the tag is its usage. A bool takes no arguments, a []string any number, and a
+// text one.
 func taggedLines(settings any) lines {
 	block := lines{}
 	for field, value := range reflect.ValueOf(settings).Elem().Fields() {
-		if usage, ok := field.Tag.Lookup("args"); ok {
+		if field.Anonymous && field.IsExported() {
+			block.and(taggedLines(value.Addr().Interface()))
+		} else if usage, ok := field.Tag.Lookup("args"); ok {
 			block[jsonName(field)] = line{
 				usage: usage, repeats: value.Kind() == reflect.Slice,
 				take: func(args []string) error { return setField(value, usage, args) },

@@ -38,7 +38,7 @@ func explain(err error) *refusal {
 	}
 	switch {
 	case errors.Is(err, hypercache.ErrInvalidKey):
-		return &refusal{http.StatusBadRequest, "invalid_key", sentence(err) + " A token is 1 to 200 of A-Z, a-z, 0-9, _ and -; flag documents are kept under the team's id."}
+		return &refusal{http.StatusBadRequest, "invalid_key", sentence(err) + " A token is 1 to 200 of A-Z, a-z, 0-9, _ and -; flag documents are kept under the team's id. A declared document's key may also hold single dots, but cannot start with one or end in .json."}
 	case errors.Is(err, hypercache.ErrTooLarge):
 		return &refusal{http.StatusRequestEntityTooLarge, "too_large", sentence(err)}
 	case errors.Is(err, hypercache.ErrInvalidDocument):

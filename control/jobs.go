@@ -61,7 +61,7 @@ func (h *Handler) keyFor(kind string) upkeep.KeyFor {
 // teamID returns the id under which a token's team has a kind of document, or
 // any kind if that is empty. It returns "" if there is no such id.
 func (h *Handler) teamID(ctx context.Context, document, token string) (string, error) {
-	if h.opts.TeamID == nil || document != "" && !strings.HasPrefix(document, flagsDocument) {
+	if h.opts.TeamID == nil || !hypercache.ValidKey(token) || document != "" && !strings.HasPrefix(document, flagsDocument) {
 		return "", nil
 	}
 	id, err := h.opts.TeamID(ctx, token)
@@ -85,7 +85,7 @@ func (h *Handler) evict(w http.ResponseWriter, r *http.Request) error {
 	if err = errors.Join(err, h.checkScope(scope.Document)); err != nil {
 		return err
 	}
-	if scope.Key != "" && !hypercache.ValidKey(scope.Key) {
+	if scope.Key != "" && !hypercache.ValidDottedKey(scope.Key) {
 		return hypercache.ErrInvalidKey
 	}
 	return answer(w, http.StatusOK, wire.Evicted{Evicted: h.opts.Store.Evict(scope), Final: true})

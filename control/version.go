@@ -41,7 +41,7 @@ func (h *Handler) keysOf(ctx context.Context, req wire.Bump) ([]string, error) {
 	}
 	keys := slices.Clone(req.Teams)
 	for _, team := range req.Teams {
-		if !hypercache.ValidKey(team) {
+		if !hypercache.ValidDottedKey(team) {
 			return nil, hypercache.ErrInvalidKey
 		}
 		switch id, err := h.teamID(ctx, req.Document, team); {

@@ -59,7 +59,7 @@ func (s *Store) Bump(ctx context.Context, scope Scope, percent int) (Versions, e
 	if scope.Document != "" && s.Collection(scope.Document) == nil {
 		return Versions{}, fmt.Errorf("%w: there is no document %q", ErrVersionState, scope.Document)
 	}
-	if len(scope.Keys) > maxBumps || slices.ContainsFunc(scope.Keys, func(key string) bool { return !ValidKey(key) }) {
+	if len(scope.Keys) > maxBumps || slices.ContainsFunc(scope.Keys, func(key string) bool { return !ValidDottedKey(key) }) {
 		return Versions{}, fmt.Errorf("%w: a bump takes up to %d well-formed keys", ErrInvalidKey, maxBumps)
 	}
 	return s.editVersions(ctx, func(v *Versions) (*Scope, error) {

@@ -1,6 +1,9 @@
 package hypercache
 
-import "time"
+import (
+	"strings"
+	"time"
+)
 
 // Defaults for the zero fields of a [Kind].
 const (
@@ -116,6 +119,17 @@ type Packing struct {
 	Pack func(key string, body []byte) ([]byte, error)
 	// Unpack returns that body again, byte for byte.
 	Unpack func(packed []byte) ([]byte, error)
+}
+
+// ValidDottedKey is [ValidKey] for keys that may also hold dots, as host names do,
+// though not at the start and not two in a row.
+func ValidDottedKey(key string) bool {
+	for part := range strings.SplitSeq(strings.TrimSuffix(key, "."), ".") {
+		if !ValidKey(part) {
+			return false
+		}
+	}
+	return len(key) <= maxKeyLength
 }
 
 // ValidKey reports whether key is 1 to 200 of A-Z, a-z, 0-9, _ and -.

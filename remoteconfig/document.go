@@ -1,7 +1,9 @@
 package remoteconfig
 
 import (
+	"context"
 	"net/http"
+	"strings"
 	"unsafe"
 
 	"github.com/configshield/configshield/hypercache"
@@ -36,6 +38,7 @@ func RegisterDocument(store *hypercache.Store, name string, opts DocumentOptions
 	cache, err := hypercache.Register(store, hypercache.Kind[*document]{
 		Name:      name,
 		Timing:    opts.Timing,
+		ValidKey:  validDocumentKey,
 		Normalize: func(_ string, body []byte) ([]byte, error) { return jsondoc.Canonical(body) },
 		Packing:   reply.Whole,
 		Decode: func(key string, packed []byte) (*document, error) {
@@ -56,22 +59,39 @@ type DocumentHandler struct {
 	documents  *Documents
 	caching    *public.Caching
 	compressor *reply.Compressor
+	passThru   bool
 }
 
 // Handler returns a handler for one site.
 func (d *Documents) Handler(opts HandlerOptions) *DocumentHandler {
-	return &DocumentHandler{documents: d, caching: public.NewCaching(d.store, d.shield, opts.caching()), compressor: opts.Compressor}
+	return &DocumentHandler{documents: d, caching: public.NewCaching(d.store, d.shield, opts.caching()), compressor: opts.Compressor, passThru: opts.PassThru}
 }
 
-// Serve answers with the document whose key is the path's last segment, and
-// returns the status. Every path is its own, so that is never 0.
+// Serve is [DocumentHandler.ServeKey] for the last segment of the path.
 func (h *DocumentHandler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
-	key := lastSegment(r.URL)
-	if status := public.AnswerWithoutDocument(w, r, hypercache.ValidKey(key)); status != 0 {
-		return status
+	name, clean := lastSegment(r.URL)
+	if !clean {
+		return answerWithoutDocument(w, r)
 	}
-	cache := h.documents.cache
+	return h.ServeKey(w, r, name)
+}
+
+// ServeKey answers with the document that name stands for: its key, which .json may
+// follow. It returns the status, which is 0 only with [HandlerOptions.PassThru]. A name
+// that can be no key is then passed on too.
+func (h *DocumentHandler) ServeKey(w http.ResponseWriter, r *http.Request, name string) (status int) {
+	cache, key := h.documents.cache, strings.TrimSuffix(name, keySuffix)
+	if valid := validDocumentKey(key); !valid || !public.IsRead(r) {
+		if h.passThru && (!valid || h.lacks(r.Context(), key)) {
+			return 0
+		}
+		return answerWithoutDocument(w, r)
+	}
 	d, info, err := cache.GetWithSource(r.Context(), key)
+	if h.passThru && reply.IsMissing(err) {
+		return 0
+	}
+	public.AllowAnyOrigin(w.Header())
 	if err != nil {
 		return h.caching.Failed(w, err, info, cache.Name(), key)
 	}
@@ -79,4 +99,27 @@ func (h *DocumentHandler) Serve(w http.ResponseWriter, r *http.Request) (status 
 	status = d.body.Serve(w, r, h.compressor)
 	cache.Reweigh(key, info)
 	return status
+}
+
+func (h *DocumentHandler) lacks(ctx context.Context, key string) bool {
+	_, err := h.documents.cache.Get(ctx, key)
+	return reply.IsMissing(err)
+}
+
+var malformedKey = reply.NewProblem(http.StatusBadRequest, "invalid_token",
+	"A key is 1 to 200 of A-Z, a-z, 0-9, _, - and single dots, and does not start with a dot.")
+
+// answerWithoutDocument takes a request that is no read, or that has no key.
+func answerWithoutDocument(w http.ResponseWriter, r *http.Request) int {
+	if status := public.AnswerWithoutDocument(w, r, true); status != 0 {
+		return status
+	}
+	return public.Refuse(w, malformedKey)
+}
+
+const keySuffix = ".json"
+
+// validDocumentKey keeps keySuffix out of keys, so that a name has one meaning.
+func validDocumentKey(key string) bool {
+	return hypercache.ValidDottedKey(key) && !strings.HasSuffix(key, keySuffix)
 }

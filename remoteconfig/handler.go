@@ -24,6 +24,9 @@ type HandlerOptions struct {
 	CDNTTL time.Duration
 	// Compressor, if set, is given the bodies that are often asked for.
 	Compressor *reply.Compressor
+	// PassThru makes Serve return 0, with w untouched, for a key that is known to
+	// have no document. One that could not be looked up still gets 503.
+	PassThru bool
 	// NoEvents leaves the event stream out of the routes of [Handler.Serve].
 	NoEvents bool
 }
@@ -37,6 +40,7 @@ type Handler struct {
 	configs    *Configs
 	caching    *public.Caching
 	compressor *reply.Compressor
+	passThru   bool
 	noEvents   bool
 
 	// running is done once streams must end.
@@ -46,7 +50,7 @@ type Handler struct {
 
 // Handler returns a handler for one site. It starts nothing.
 func (c *Configs) Handler(opts HandlerOptions) *Handler {
-	h := &Handler{configs: c, caching: public.NewCaching(c.store, c.shield, opts.caching()), compressor: opts.Compressor, noEvents: opts.NoEvents}
+	h := &Handler{configs: c, caching: public.NewCaching(c.store, c.shield, opts.caching()), compressor: opts.Compressor, passThru: opts.PassThru, noEvents: opts.NoEvents}
 	h.running, h.shutdown = context.WithCancel(context.Background())
 	return h
 }
@@ -65,10 +69,17 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	if rt == notOurs || rt == routeEvents && h.noEvents {
 		return 0
 	}
-	if status := public.AnswerWithoutDocument(w, r, hypercache.ValidKey(token)); status != 0 {
-		return status
+	if valid := hypercache.ValidKey(token); !valid || !public.IsRead(r) {
+		if h.passThru && reply.IsMissing(h.configs.Check(r.Context(), token)) {
+			return 0
+		}
+		return public.AnswerWithoutDocument(w, r, valid)
 	}
 	a, err := h.configs.answer(r.Context(), token, r.Header)
+	if h.passThru && reply.IsMissing(err) {
+		return 0
+	}
+	public.AllowAnyOrigin(w.Header())
 	if err != nil {
 		if secretkey.Is(token) {
 			// It is well formed, and was not looked up so that it is written nowhere.

@@ -44,13 +44,13 @@ func routeOf(u *url.URL) (_ route, token string) {
 	return rt, unescape(u, token)
 }
 
-// lastSegment returns the key of a declared document, which may be malformed.
-func lastSegment(u *url.URL) string {
+// lastSegment is false for a path that another server might clean into a different one.
+func lastSegment(u *url.URL) (segment string, clean bool) {
 	path, single := trimSlashes(pathOf(u))
-	if !single || !isClean(path) {
-		return ""
+	if !single || path != "" && !isClean(path) {
+		return "", false
 	}
-	return unescape(u, path[strings.LastIndexByte(path, '/')+1:])
+	return unescape(u, path[strings.LastIndexByte(path, '/')+1:]), true
 }
 
 // pathOf returns a path in which every slash was sent as one, and not as %2F.

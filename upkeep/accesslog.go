@@ -11,6 +11,7 @@ import (
 	"io"
 	"maps"
 	"net/url"
+	"path"
 	"slices"
 	"strings"
 
@@ -20,6 +21,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/routes"
+	"github.com/configshield/configshield/internal/sdk"
 	"github.com/configshield/configshield/internal/secretkey"
 )
 
@@ -30,7 +32,7 @@ const (
 	maxLogLine = 1 << 20
 )
 
-// KeysFromLog returns up to limit of the project tokens in a Caddy access log,
+// KeysFromLog returns up to limit of the tokens and keys in a Caddy access log,
 // the most requested first. The log may be in the json or the console format,
 // and compressed with gzip or zstd, as Caddy rolls it. Lines that are not
 // requests for a team's document, or that were answered with a 4xx, are skipped.
@@ -56,8 +58,8 @@ func KeysFromLog(r io.Reader, limit int) ([]string, error) {
 			line = nil
 			_, err = lines.ReadSlice('\n')
 		}
-		if token := tokenOfLine(line); token != "" {
-			counts[token]++
+		if key := keyOfLine(line); key != "" {
+			counts[key]++
 		}
 		if len(counts)/4 >= max(limit, 1000) {
 			keys := byCount(counts)
@@ -98,32 +100,53 @@ func byCount(counts map[string]int) []string {
 	})
 }
 
-// tokenOfLine reads the JSON object that ends a line in either format.
-func tokenOfLine(line []byte) string {
+// keyOfLine reads the JSON object that ends a line in either format.
+func keyOfLine(line []byte) string {
 	var entry struct {
 		Request struct {
 			URI string `json:"uri"`
 		} `json:"request"`
 		Status int `json:"status"`
+		// Tier is logged by every handler that serves documents, and Key by a
+		// shield_document whose key is not in the path.
+		Tier string `json:"shield_tier"`
+		Key  string `json:"shield_key"`
 	}
 	start := bytes.IndexByte(line, '{')
 	if start < 0 || json.Unmarshal(line[start:], &entry) != nil || entry.Status/100 == 4 {
 		return ""
 	}
-	token := tokenOfURI(entry.Request.URI)
-	if !hypercache.ValidKey(token) || secretkey.Is(token) {
+	key := cmp.Or(entry.Key, tokenOfURI(entry.Request.URI))
+	if key == "" && entry.Tier != "" {
+		key = declaredKey(entry.Request.URI)
+	}
+	if key = strings.TrimSuffix(key, ".json"); !hypercache.ValidDottedKey(key) || secretkey.Is(key) {
 		return ""
 	}
-	return strings.Clone(token)
+	return strings.Clone(key)
+}
+
+// declaredKey returns the last segment of a path, unless that is for flag definitions
+// or an SDK's assets.
+func declaredKey(uri string) string {
+	u, err := url.ParseRequestURI(uri)
+	if err != nil || isForDefinitions(u.Path) || strings.Contains(u.Path, "/static/") || slices.Contains(sdk.Lists, path.Base(u.Path)) {
+		return ""
+	}
+	return path.Base(u.Path)
+}
+
+func isForDefinitions(urlPath string) bool {
+	urlPath = strings.TrimSuffix(urlPath, "/")
+	return strings.HasSuffix(urlPath, "/flags/definitions") || strings.HasSuffix(urlPath, "/api/feature_flag/local_evaluation")
 }
 
 // tokenOfURI matches the end of the path, since routes can be mounted anywhere.
 func tokenOfURI(uri string) string {
-	path, query, _ := strings.Cut(uri, "?")
-	path = strings.TrimSuffix(path, "/")
-	if strings.HasSuffix(path, "/flags/definitions") || strings.HasSuffix(path, "/api/feature_flag/local_evaluation") {
+	urlPath, query, _ := strings.Cut(uri, "?")
+	if isForDefinitions(urlPath) {
 		values, _ := url.ParseQuery(query) // yields the well-formed pairs regardless
 		return values.Get("token")
 	}
-	return routes.Token(path)
+	return routes.Token(urlPath)
 }

@@ -77,3 +77,14 @@ func TestUnusableLogIsAnError(t *testing.T) {
 		}
 	}
 }
+
+func TestKeysOfDeclaredDocumentsComeFromALog(t *testing.T) {
+	served := func(uri, fields string) string {
+		return fmt.Sprintf(`{"request":{"uri":%q},"status":200,"shield_tier":"memory"%s}`+"\n", uri, fields)
+	}
+	log := served("/tenants/acme.com.json?v=1", "") + served("/tenants/acme.com/", "") + served("/theme.json", `,"shield_key":"by.host"`) +
+		served("/ph/static/array.js", "") + served("/api/surveys/?token=a", "") + served("/flags/definitions", "") + jsonLine("/about", 200)
+	if keys, err := upkeep.KeysFromLog(strings.NewReader(log), 0); err != nil || !slices.Equal(keys, []string{"acme.com", "by.host"}) {
+		t.Errorf("%q, %v", keys, err)
+	}
+}

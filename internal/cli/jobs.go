@@ -64,8 +64,8 @@ its document, and makes the command exit with 1.`,
 		},
 	}
 	scopeFlags(cmd, &req.Document, &req.Keys, &req.Rate)
-	cmd.Flags().StringVar(&log, "from-log", "", "Take the tokens in this Caddy access log, or - for standard input")
-	cmd.Flags().IntVar(&top, "top", upkeep.DefaultLogKeys, "With --from-log, how many of the most requested tokens to take")
+	cmd.Flags().StringVar(&log, "from-log", "", "Take the tokens and keys in this Caddy access log, or - for standard input")
+	cmd.Flags().IntVar(&top, "top", upkeep.DefaultLogKeys, "With --from-log, how many of the most requested to take")
 	cmd.Flags().BoolVar(&req.InvalidateFirst, "invalidate-first", false, "Trust no cached copy, not even a recent publish")
 	return cmd
 }

@@ -81,7 +81,7 @@ func failedUnless(harmless bool, detail, mend string) Finding {
 // isDocumentFile allows a dot within a key, which some kinds of document do.
 func isDocumentFile(name string) bool {
 	key, ok := strings.CutSuffix(name, ".json")
-	return ok && hypercache.ValidKey(strings.ReplaceAll(key, ".", "_"))
+	return ok && hypercache.ValidDottedKey(key)
 }
 
 // entries returns the visible names in dir, and follows links. A folder that cannot
