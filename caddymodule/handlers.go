@@ -59,13 +59,17 @@ func (p *publicHandler) markServerWriter(w http.ResponseWriter) http.ResponseWri
 	return w
 }
 
-// isAuthenticated reports whether r has passed basic_auth or another of Caddy's
-// authentication providers.
-func isAuthenticated(r *http.Request) (ok bool) {
-	if repl, inCaddy := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer); inCaddy {
-		_, ok = repl.Get("http.auth.user.id")
+// isAuthenticated reports whether r has passed basic_auth, another of Caddy's
+// authentication providers, or forward_auth, which is a proxy that goes on after a 2xx.
+func isAuthenticated(r *http.Request) bool {
+	repl, inCaddy := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+	if !inCaddy {
+		return false
 	}
-	return ok
+	_, hasUser := repl.Get("http.auth.user.id")
+	proxied, _ := repl.Get("http.reverse_proxy.status_code")
+	status, _ := proxied.(int)
+	return hasUser || status/100 == 2
 }
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
@@ -101,7 +105,7 @@ type TTLs struct {
 	CDNTTL Interval `json:"cdn_ttl,omitempty" args:"<duration>"`
 
 	// Keeps every reply out of shared caches. That is always so for a caller
-	// whom basic_auth or another authentication provider has let in.
+	// whom basic_auth, forward_auth or an authentication provider has let in.
 	Private bool `json:"private,omitempty" args:""`
 }
 

@@ -79,7 +79,7 @@ func neighbours(t *testing.T, hash, log string) map[string]neighbour {
 		"request_body":          {site: "HANDLERS;request_body {;max_size 1KB;}"},
 		"encode":                {site: "HANDLERS;encode {;gzip;minimum_length 1;}", header: []string{"Accept-Encoding", "gzip"}},
 		"templates":             {site: "HANDLERS;templates"},
-		"intercept":             {site: "HANDLERS;intercept {;@gone status 410;replace_status @gone 404;}"},
+		"intercept":             {site: "HANDLERS;intercept {;@gone status 410;replace_status @gone 404;};respond /other here", other: "here"},
 		"map and vars":          {site: "HANDLERS;vars a b;map {path} {m} {;default x;}"},
 		"log":                   {site: "HANDLERS;log {;output file " + log + ";}"},
 		"rewrite":               {site: "HANDLERS;@v path_regexp ^/v1(/.*);rewrite @v {re.v.1}", prefix: "/v1"},
@@ -141,6 +141,7 @@ func TestEachHandlerWorksBesideEachOfCaddysDirectives(t *testing.T) {
 	if logged(n, "runs after") > 0 {
 		t.Error("a rule that works was warned of")
 	}
+	n.Stop()
 	n.Stop()
 	if lines, err := os.ReadFile(log); err != nil || !strings.Contains(string(lines), `"shield_tier"`) || strings.Contains(string(lines), "phs_a") {
 		t.Errorf("the access log has %s, %v", lines, err)

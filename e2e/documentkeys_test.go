@@ -22,7 +22,7 @@ func TestKeyWithDotsWorksInEveryTierAndCommand(t *testing.T) {
 	redis, s3 := testenv.StartRedis(t), testenv.StartS3(t)
 	cdn, purges := startCDN(t)
 	byURL := strings.Replace(purges, "plan enterprise", "plan enterprise\nby url\ndomains a.example", 1)
-	nodes := startFleet(t, 2, redis, testcaddy.Config{Shield: "document tenant\n" + testcaddy.S3(s3) + byURL, Site: tenants})
+	nodes := startFleet(t, 2, redis, testcaddy.Config{Shield: "document tenant\n" + testcaddy.S3(s3) + byURL, Site: tenants + "remote_config"})
 	n, edge := nodes[0], startEdge(t, cdn, nodes[1])
 	const path = "/tenants/acme.com.json"
 	for _, body := range []string{version(1), version(2)} {
