@@ -10,7 +10,6 @@ package direct
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"log/slog"
 	"net"
 	"net/http"
@@ -73,7 +72,7 @@ func (s *Server) accept(l net.Listener) {
 		socket, err := l.Accept()
 		settings := s.settings.Load()
 		switch {
-		case errors.Is(err, net.ErrClosed):
+		case err != nil && s.draining.Load():
 			return
 		case err != nil:
 			failures++
@@ -82,7 +81,7 @@ func (s *Server) accept(l net.Listener) {
 			continue
 		}
 		failures = 0
-		if c := (&conn{server: s, socket: socket}); s.conns.admit(c, settings.Limits) {
+		if c := (&conn{server: s, socket: newSocket(socket)}); s.conns.admit(c, settings.Limits) {
 			s.serving.Go(func() { c.serve(settings.TLS) })
 		} else {
 			_ = socket.Close()
@@ -96,8 +95,8 @@ func (s *Server) accept(l net.Listener) {
 // Drain closes the listener and the idle connections, and each other after its
 // reply. It does not wait.
 func (s *Server) Drain() {
-	_ = s.stopListening()
 	s.draining.Store(true)
+	_ = s.stopListening()
 	s.conns.closeIf(func(p phase, _ time.Duration) bool { return p == idle })
 }
 

@@ -3,6 +3,7 @@ package direct
 import (
 	"bufio"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -83,6 +84,19 @@ func TestKeptConnectionsServeRequestsInOrder(t *testing.T) {
 		}
 	}
 	c.wantClosed()
+}
+
+func TestAReplyIsWholeThoughTheSocketTakesItInParts(t *testing.T) {
+	for _, size := range []int{0, maxJoined, maxJoined + 1, 32 << 20} {
+		body := make([]byte, size)
+		_, _ = rand.Read(body)
+		c := dial(t, start(t, settingsOf(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(body) })))
+		for range 2 {
+			if _, got := c.send(get("/")).want(http.StatusOK); got != string(body) {
+				t.Errorf("a body of %d bytes arrived as %d others", size, len(got))
+			}
+		}
+	}
 }
 
 func TestAHeaderHasABound(t *testing.T) {

@@ -23,25 +23,27 @@ func framingOf(protocol, lines []byte) framing {
 		return ambiguous
 	}
 	var length, coding []byte
-	for line := range bytes.Lines(lines) {
-		if !bytes.HasSuffix(line, []byte("\r\n")) || line[0] == '\t' {
+	for len(lines) > 0 {
+		end := bytes.IndexByte(lines, '\n')
+		if end < 1 || lines[end-1] != '\r' || lines[0] == '\t' {
 			return ambiguous
 		}
-		end := 0
-		for ; end < len(line) && line[end] != ':'; end++ {
-			if line[end] == ' ' {
+		line, colon := lines[:end], 0
+		for ; colon < end && line[colon] != ':'; colon++ {
+			if line[colon] == ' ' {
 				return ambiguous
 			}
 		}
-		switch name := line[:end]; {
+		switch name := line[:colon]; {
 		case named(name, "Content-Length"):
-			length = line[end+1:]
+			length = line[colon+1:]
 		case named(name, "Transfer-Encoding"):
-			coding = line[end+1:]
+			coding = line[colon+1:]
 		}
+		lines = lines[end+1:]
 	}
 	switch {
-	case coding == nil && len(bytes.Trim(length, "0 \t\r\n")) == 0:
+	case coding == nil && (length == nil || len(bytes.Trim(length, "0 \t\r")) == 0):
 		return withoutBody
 	case coding == nil, length == nil && named(bytes.TrimSpace(coding), "chunked"):
 		return withBody
