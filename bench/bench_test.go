@@ -34,13 +34,14 @@ func TestThePageShowsWhatTheDataFileHolds(t *testing.T) {
 }
 
 func TestARunOfOneSuiteKeepsWhatTheOthersMissed(t *testing.T) {
-	judged := func(suite string, figure float64) report.Data {
+	judged := func(suite, what string, figure float64) report.Data {
 		r := report.Recorder{Suite: suite}
-		r.Target(suite+" target", "", figure, report.AtMost(1))
+		r.Target(what, "", figure, report.AtMost(1))
 		return r.Data
 	}
-	data := replaceSuite(slices.Concat(judged("hot", 2), judged("fleet", 3)), "fleet", judged("fleet", 1))
-	if got, want := data.Misses(), "1 of 2 targets are met.\n\n- hot target, at most 1: **2**\n"; got != want {
+	old := slices.Concat(judged("hot", "a", 2), judged("hot", "b", 1), judged("zipf", "a", 0.5), judged("fleet", "c", 3), judged("cost", "d", 4))
+	const want = "2 of 5 targets are missed.\n\n| Target | hot | zipf |\n|---|--:|--:|\n| a, at most 1 | **2** | 0.5 |\n\n- cost: d, at most 1: **4**\n"
+	if got := describeMisses(replaceSuite(old, "fleet", judged("fleet", "c", 1))); got != want {
 		t.Errorf("got %q", got)
 	}
 }
@@ -76,7 +77,7 @@ func scored(hits int, latency time.Duration, allocations float64) *score {
 
 func TestADirectPortIsJudgedByItsWorstRowFromACDN(t *testing.T) {
 	b := newBench()
-	b.judgeDirect("x", []result{
+	b.judgeDirect([]result{
 		{row{http1, corpus.Small, load.Plain}, map[string]*score{direct: scored(1, 99, 9), nginx: scored(100, 10, 0), varnish: scored(100, 10, 0)}},
 		{row{http1, corpus.Small, load.Compressed}, map[string]*score{direct: scored(90, 5, 0), nginx: scored(100, 10, 0), varnish: scored(30, 10, 0)}},
 		{row{http1TLS, corpus.Large, load.Conditional}, map[string]*score{direct: scored(200, 20, 1), nginx: scored(100, 10, 0), varnish: scored(160, 10, 0)}},
@@ -86,11 +87,11 @@ func TestADirectPortIsJudgedByItsWorstRowFromACDN(t *testing.T) {
 		got = append(got, r.Measure+" "+r.Value+" "+r.Result+" "+r.Row)
 	}
 	want := []string{
-		"x: direct over nginx 0.9 missed 1/2 rows",
-		"x: direct over Varnish 1.25 met 0/2 rows",
-		"x: direct's lead (an aim) 0.9 missed 1/2 rows",
-		"x: direct's p99 over nginx's 2 missed 1/2 rows",
-		"x: direct's allocations 1 missed 1/2 rows",
+		"direct over nginx 0.9 missed 1/2 rows",
+		"direct over Varnish 1.25 met 0/2 rows",
+		"direct's lead (an aim) 0.9 missed 1/2 rows",
+		"direct's p99 over nginx's 2 missed 1/2 rows",
+		"direct's allocations 1 missed 1/2 rows",
 	}
 	if !slices.Equal(got, want) {
 		t.Errorf("got %q", got)

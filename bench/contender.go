@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -212,6 +213,11 @@ func (f field) enter(ctx context.Context, r row) (entered []*contender, _ error)
 }
 
 func (c *contender) imitate(ctx context.Context, model *contender, r row) error {
+	// A form that lay idle through earlier rows has been dropped, and must be made again.
+	_, err := send(ctx, model.endpoints.HTTP1, 1, model.catalogs[r.size], r.ask, load.Loop(0).Take(popularReads))
+	if err = cmp.Or(err, model.server.Settle(ctx, calm/10)); err != nil {
+		return err
+	}
 	ask := model.catalogs[r.size].Request(0, r.ask)
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+model.endpoints.HTTP1.Addr+ask.Path, nil)
 	if err != nil {

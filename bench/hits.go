@@ -34,45 +34,45 @@ func (b *bench) hot(ctx context.Context) error {
 	asks := []load.Ask{load.Plain, load.Compressed, load.Conditional}
 	rows := slices.Concat(rowsOf(corpus.Small, asks...), rowsOf(corpus.Large, asks...), []row{visitorRow})
 	results, err := b.hits(ctx, hitPlan{teams: 1, rows: rows, without: []string{oneTeam}})
-	const scope = "One team"
-	b.judgeDirect(scope, results)
-	b.judgeTuned(scope, results)
+	b.judgeDirect(results)
+	b.judgeTuned(results)
 	return err
 }
 
 // zipf measures hits spread over many small teams.
 func (b *bench) zipf(ctx context.Context) error {
-	return b.manySmall(ctx, "Many teams", load.Compressed, load.Conditional)
+	return b.manySmall(ctx, load.Compressed, load.Conditional)
 }
 
 // zipfPlain is apart from zipf since it doubles what the peers must load, for
 // requests that no browser or CDN makes.
 func (b *bench) zipfPlain(ctx context.Context) error {
-	return b.manySmall(ctx, "Many, uncompressed", load.Plain)
+	return b.manySmall(ctx, load.Plain)
 }
 
 // Many teams cost more than one because of the larger heap: the collector marks
 // every team's objects, a hit on a rare team misses the CPU's cache, and net/http
 // allocates from memory that has gone cold.
-func (b *bench) manySmall(ctx context.Context, scope string, asks ...load.Ask) error {
+func (b *bench) manySmall(ctx context.Context, asks ...load.Ask) error {
 	results, err := b.hits(ctx, hitPlan{
 		teams: b.teams, rows: rowsOf(corpus.Small, asks...), without: []string{ceiling, respond},
 		// Caddy's port allocates, so its rows must span a collection of the large
 		// heap. In a shorter one, a collection would count many times over or never.
 		longerTurns: map[string]int{caddy: 2, tuned: 5},
 	})
-	b.judgeDirect(scope, results)
-	b.judgeTuned(scope, results)
+	b.judgeDirect(results)
+	b.judgeTuned(results)
 	return err
 }
 
 // zipfLarge measures hits spread over large teams. Loading one takes several
-// times as long as a small one, so by default there are fewer.
+// times as long as a small one, so by default there are fewer: 100,000 would take
+// some 20 minutes, and fit in 24 GB only with -servers direct,nginx,Varnish.
 func (b *bench) zipfLarge(ctx context.Context) error {
 	results, err := b.hits(ctx, hitPlan{
 		teams: b.largeTeams, rows: rowsOf(corpus.Large, load.Compressed, load.Conditional), without: []string{ceiling, respond, oneTeam},
 	})
-	b.judgeDirect("Large teams", results)
+	b.judgeDirect(results)
 	return err
 }
 

@@ -59,7 +59,7 @@ func (b *bench) library(ctx context.Context) error {
 	}
 
 	var alone, together [2]load.Durations
-	for range 120 * b.rounds {
+	for range 150 * b.rounds {
 		for i, read := range reads {
 			alone[i] = append(alone[i], timeReads(1, keys, read))
 			together[i] = append(together[i], timeReads(runtime.GOMAXPROCS(0), keys, read))

@@ -102,7 +102,7 @@ func parseArguments(args []string) (opts options, chosen []suite, err error) {
 	flags.StringVar(&opts.against, "against", "", "another `build`, to run in the hot and zipf suites beside the first of -servers, and set like it")
 	rows := flags.String("rows", "", "run only the rows of the hot, zipf, redis and cost suites that match this `regexp`, such as 'TLS, 2 kB, 304'")
 	servers := flags.String("servers", "", "run only this `list` in the hot and zipf suites, out of "+strings.Join(hitServers, ","))
-	flags.IntVar(&opts.rounds, "rounds", 20, "rounds of each row that a direct port is judged by; other rows get half")
+	flags.IntVar(&opts.rounds, "rounds", 16, "rounds of each row that a direct port is judged by; other rows get half")
 	flags.DurationVar(&opts.round, "round", 80*time.Millisecond, "each server's time in a round")
 	flags.IntVar(&opts.repeats, "repeats", 3, "fresh processes for each row of the cost suite")
 	flags.IntVar(&opts.teams, "teams", 100_000, "teams in zipf, zipf-plain and ratio, and the most in redis and cost; scale takes these and then ten times as many")

@@ -63,8 +63,9 @@ func replaceSuite(old report.Data, name string, records report.Data) (data repor
 // fillPage rewrites all that stands between the page's markers.
 func fillPage(page string, data report.Data) (_ string, err error) {
 	of := func(suite string) report.Data { return data.Of(suite).Figures() }
-	// The page shows the rows that sizing and the README quote. The targets cover the others.
+	// The page shows only some rows of these suites. The targets cover them all.
 	backToBack := func(r report.Record) bool { return !strings.HasSuffix(r.Row, "apart") }
+	leastRoom := func(r report.Record) bool { return strings.HasSuffix(r.Row, " 1%") && r.Server != otterAlone }
 	besideVarnish := func(r report.Record) bool { return of("cost").Text(r.Row, varnish, cpuMicros) != "" }
 	for suite, table := range map[string]string{
 		"hot":     hitTable(data),
@@ -73,7 +74,7 @@ func fillPage(page string, data report.Data) (_ string, err error) {
 		"fleet":   of("fleet").ByMeasure("Fleet", originRequests, meanStale),
 		"burst":   of("burst").ByServer(originRequests, originRequests),
 		"publish": of("publish").ByMeasure("Until", p50, p99),
-		"ratio":   of("ratio").Where(func(r report.Record) bool { return r.Server != otterAlone }).ByServer("Trace, room", hitShare),
+		"ratio":   of("ratio").Where(leastRoom).ByServer("Trace, room", hitShare),
 		"library": goBenchmarks(of("library")),
 		"churn":   of("churn").ByMeasure("Settings", liveShare, residentShare),
 		"scale":   of("scale").ByMeasure(teamCount, cpuMicros, residentBytes),
@@ -88,7 +89,21 @@ func fillPage(page string, data report.Data) (_ string, err error) {
 	if page, err = report.Splice(page, "runs", describeRuns(data)); err != nil {
 		return "", err
 	}
-	return report.Splice(page, "missed", data.Misses())
+	return report.Splice(page, "missed", describeMisses(data))
+}
+
+// hitSuites share their targets.
+var hitSuites = []string{"hot", "zipf", "zipf-large", "zipf-plain"}
+
+func describeMisses(data report.Data) string {
+	targets := data.Targets()
+	ofHits := func(r report.Record) bool { return slices.Contains(hitSuites, r.Suite) }
+	parts := []string{
+		fmt.Sprintf("%d of %d targets are missed.\n", len(targets.Where(report.Record.Missed)), len(targets)),
+		targets.Where(ofHits).MissesBySuite(),
+		targets.Where(func(r report.Record) bool { return !ofHits(r) }).Misses(),
+	}
+	return strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), "\n")
 }
 
 // goBenchmarks gives the library suite's figures beside the command that measures the same.
@@ -132,7 +147,7 @@ type hitLine struct {
 
 func hitLines(data report.Data) (lines []hitLine) {
 	rows := slices.Concat(rowsOf(corpus.Small, load.Compressed), rowsOf(corpus.Large, load.Compressed), []row{visitorRow})
-	for _, suite := range []string{"hot", "zipf", "zipf-large"} {
+	for _, suite := range hitSuites {
 		figures := data.Of(suite).Figures()
 		for _, r := range rows {
 			if figures.Text(r.String(), nginx, hitRate) != "" {
@@ -157,21 +172,24 @@ func hitTable(data report.Data) string {
 			cells[0], previous = fmt.Sprintf("**%s**, %s", l.teams, l.protocol), l.teams
 		}
 		for _, s := range plotted {
-			cells = append(cells, report.Figure(l.data.Value(l.String(), s.Name, hitRate)/1000))
+			cells = append(cells, cell("%.1f", l.data.Value(l.String(), s.Name, hitRate)/1000))
 		}
 		tail := l.data.Value(l.String(), direct, p99) / l.data.Value(l.String(), nginx, p99)
 		conditional := row{l.protocol, l.size, load.Conditional}
-		table = append(table, append(cells, leadCell(l.data, l.row), leadCell(l.data, conditional), report.Figure(tail)))
+		table = append(table, append(cells, leadCell(l.data, l.row), leadCell(l.data, conditional), cell("%.2f", tail)))
 	}
 	return report.Table(table)
 }
 
 func leadCell(data report.Data, r row) string {
-	figure := data.Value(r.String(), direct, lead)
+	return cell("%.2f"+fmt.Sprintf("±%.2f", data.Value(r.String(), direct, lead+margin)), data.Value(r.String(), direct, lead))
+}
+
+func cell(format string, figure float64) string {
 	if math.IsNaN(figure) {
 		return report.Absent
 	}
-	return fmt.Sprintf("%.2f±%.2f", figure, data.Value(r.String(), direct, lead+margin))
+	return fmt.Sprintf(format, figure)
 }
 
 // plot draws a panel for each protocol.

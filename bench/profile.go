@@ -19,6 +19,14 @@ const (
 )
 
 // profile keeps the CPU profile of a turn of its own, which counts in no figure.
+//
+// The builds do not use profile-guided optimisation: on Caddy's port it measured
+// no better, and it adds minutes to a cold build. To compare:
+//
+//	./bench/run.sh -profiles .tools/pgo -servers tuned hot
+//	go tool pprof -proto .tools/pgo/*.prof > .tools/pgo/cpu.pprof
+//	go build -pgo .tools/pgo/cpu.pprof -o .tools/pgo/caddy ./bench/caddy
+//	./bench/run.sh -against .tools/pgo/caddy -servers tuned hot
 func (c *contender) profile(ctx context.Context, r row, folder, suite string) error {
 	pool, err := r.endpoint(c.endpoints).DialPool(connections)
 	if err != nil {

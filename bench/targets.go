@@ -10,20 +10,19 @@ import (
 )
 
 // judgeDirect adds the targets of a direct port.
-func (b *bench) judgeDirect(scope string, results []result) {
+func (b *bench) judgeDirect(results []result) {
 	results = slices.DeleteFunc(slices.Clone(results), func(r result) bool { return !r.fromCDN() })
-	scope += ": direct"
-	b.worst(scope+" over nginx", results, report.Above(1), rateOver(direct, nginx))
-	b.worst(scope+" over Varnish", results, report.Above(1), rateOver(direct, varnish))
-	b.worst(scope+"'s lead (an aim)", results, report.AtLeast(1.25), func(r result) float64 {
+	b.worst("direct over nginx", results, report.Above(1), rateOver(direct, nginx))
+	b.worst("direct over Varnish", results, report.Above(1), rateOver(direct, varnish))
+	b.worst("direct's lead (an aim)", results, report.AtLeast(1.25), func(r result) float64 {
 		return min(rateOver(direct, nginx)(r), rateOver(direct, varnish)(r))
 	})
-	b.worst(scope+"'s p99 over nginx's", results, report.AtMost(1), compare(direct, nginx, func(own, peer *score) float64 {
+	b.worst("direct's p99 over nginx's", results, report.AtMost(1), compare(direct, nginx, func(own, peer *score) float64 {
 		return float64(own.Latencies.Percentile(99)) / float64(peer.Latencies.Percentile(99))
 	}))
 	// The count is of the whole process, whose timers allocate a little. One
 	// allocation in a hit would make it 1.
-	b.worst(scope+"'s allocations", results, report.Under(0.1), compare(direct, direct, func(own, _ *score) float64 { return own.allocations }))
+	b.worst("direct's allocations", results, report.Under(0.1), compare(direct, direct, func(own, _ *score) float64 { return own.allocations }))
 }
 
 // judgeTuned adds the targets of Caddy's port, for kept connections.
@@ -33,18 +32,17 @@ func (b *bench) judgeDirect(scope string, results []result) {
 // starts a goroutine to watch the connection; HTTP/2 passes each frame between
 // goroutines; Caddy copies the request for its logs and sets deadlines. A 304 has
 // no body to save work on, so there respond is close to the ceiling.
-func (b *bench) judgeTuned(scope string, results []result) {
+func (b *bench) judgeTuned(results []result) {
 	results = slices.DeleteFunc(slices.Clone(results), func(r result) bool { return r.protocol == newVisitor })
-	scope += ": tuned"
-	b.worst(scope+" over nginx", results, report.Above(1), rateOver(tuned, nginx))
-	b.worst(scope+" over Varnish", results, report.Above(1), rateOver(tuned, varnish))
-	b.worst(scope+" over one team", results, report.AtLeast(0.9), rateOver(tuned, oneTeam))
-	b.worst(scope+" over `respond`", results, report.Above(1), rateOver(tuned, respond))
-	b.worst(scope+" over ceiling", results, report.AtLeast(0.95), rateOver(tuned, ceiling))
-	b.worst(scope+"'s allocations beyond ceiling's", results, report.AtMost(2), compare(tuned, ceiling, func(own, least *score) float64 {
+	b.worst("tuned over nginx", results, report.Above(1), rateOver(tuned, nginx))
+	b.worst("tuned over Varnish", results, report.Above(1), rateOver(tuned, varnish))
+	b.worst("tuned over one team", results, report.AtLeast(0.9), rateOver(tuned, oneTeam))
+	b.worst("tuned over `respond`", results, report.Above(1), rateOver(tuned, respond))
+	b.worst("tuned over ceiling", results, report.AtLeast(0.95), rateOver(tuned, ceiling))
+	b.worst("tuned's allocations beyond ceiling's", results, report.AtMost(2), compare(tuned, ceiling, func(own, least *score) float64 {
 		return own.allocations - least.allocations
 	}))
-	b.worst(scope+"'s % fewer compressed bytes than either peer", results, report.AtLeast(10), bytesSaved)
+	b.worst("tuned's % fewer compressed bytes than either peer", results, report.AtLeast(10), bytesSaved)
 }
 
 // A measure returns a figure of a row, or NaN if the row has none.

@@ -152,7 +152,7 @@ func (d Data) pivot(corner string, row, column func(Record) string) string {
 		table = append(table, append([]string{label}, slices.Repeat([]string{Absent}, len(columns))...))
 	}
 	for _, r := range d {
-		table[1+slices.Index(labels, row(r))][1+slices.Index(columns, column(r))] = Figure(number(r.Value))
+		table[1+slices.Index(labels, row(r))][1+slices.Index(columns, column(r))] = r.shown()
 	}
 	return Table(table)
 }
@@ -166,19 +166,32 @@ func (d Data) Verdicts() string {
 	return Table(table)
 }
 
-// Misses counts the targets that are met, and lists the others.
-func (d Data) Misses() string {
-	misses := d.Where(func(r Record) bool { return r.Result == missed })
-	text := fmt.Sprintf("%d of %d targets are met.\n", len(d.Targets())-len(misses), len(d.Targets()))
-	if len(misses) > 0 {
-		text += "\n"
+// Missed reports whether r is a target that was not met.
+func (r Record) Missed() bool { return r.Result == missed }
+
+func (r Record) shown() string {
+	if r.Missed() {
+		return "**" + Figure(number(r.Value)) + "**"
 	}
-	for _, r := range misses {
-		text += fmt.Sprintf("- %s, %s: **%s**", r.Measure, r.Bound, Figure(number(r.Value)))
-		if r.Row != "" {
-			text += " (" + r.Row + ")"
-		}
-		text += "\n"
+	return Figure(number(r.Value))
+}
+
+// Misses lists the targets that were not met.
+func (d Data) Misses() (text string) {
+	for _, r := range d.Where(Record.Missed) {
+		text += fmt.Sprintf("- %s: %s, %s: %s\n", strings.TrimSuffix(r.Suite+", "+r.Row, ", "), r.Measure, r.Bound, r.shown())
 	}
 	return text
+}
+
+// MissesBySuite returns a table of the targets that any suite missed, with a
+// column for each suite and the misses in bold, or "" if there are none.
+func (d Data) MissesBySuite() string {
+	target := func(r Record) string { return r.Measure + ", " + r.Bound }
+	missedAnywhere := d.Where(Record.Missed).Distinct(target)
+	if len(missedAnywhere) == 0 {
+		return ""
+	}
+	d = d.Where(func(r Record) bool { return slices.Contains(missedAnywhere, target(r)) })
+	return d.pivot("Target", target, func(r Record) string { return r.Suite })
 }

@@ -19,7 +19,7 @@ func TestATargetIsJudgedBeforeRounding(t *testing.T) {
 	} {
 		var r Recorder
 		r.Target("x", "", c.figure, c.bound)
-		if listed := strings.Contains(r.Data.Misses(), "- x"); listed == c.met {
+		if listed := strings.Contains(r.Data.Misses(), " x, "); listed == c.met {
 			t.Errorf("%v gives\n%s", c.figure, r.Data.Misses())
 		}
 	}
