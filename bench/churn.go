@@ -71,7 +71,7 @@ func (b *bench) teamsThatFill(ctx context.Context, memory int64) (int, error) {
 		return 0, err
 	}
 	defer node.Stop()
-	_, err = send(ctx, node.HTTP1, 8, load.NewCatalog(corpus.Small, sample), load.Compressed, load.Each(sample))
+	err = send(ctx, node.HTTP1, 8, load.NewCatalog(corpus.Small, sample), load.Compressed, load.Each(sample))
 	if err = cmp.Or(err, node.Settle(ctx, calm)); err != nil {
 		return 0, err
 	}
@@ -100,8 +100,7 @@ func churnNode(ctx context.Context, node *rig.Caddy, teams int) (peak int64, _ e
 			popular.Take(teams / looks),
 		} {
 			both.Go(func() error {
-				_, err := send(ctx, node.HTTP1, 8, catalog, load.Compressed, traffic)
-				return err
+				return send(ctx, node.HTTP1, 8, catalog, load.Compressed, traffic)
 			})
 		}
 		err := both.Wait()

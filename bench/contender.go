@@ -172,7 +172,7 @@ func (c *contender) fill(ctx context.Context, forms map[row]bool) error {
 	for form := range forms {
 		catalog := c.catalogs[form.size]
 		for _, traffic := range []load.Traffic{load.Each(catalog.Len()), load.Loop(0).Take(popularReads)} {
-			if _, err := send(ctx, c.server.HTTP1, 16, catalog, form.ask, traffic); err != nil {
+			if err := send(ctx, c.server.HTTP1, 16, catalog, form.ask, traffic); err != nil {
 				return err
 			}
 		}
@@ -189,7 +189,7 @@ func (f field) spendBursts(ctx context.Context, size corpus.Size) error {
 		if c.node == nil || c.catalogs[size].Len() == 1 {
 			continue
 		}
-		if _, err := send(ctx, c.server.HTTP1, 16, c.catalogs[size], load.Compressed, c.traffic.For(burstTime)); err != nil {
+		if err := send(ctx, c.server.HTTP1, 16, c.catalogs[size], load.Compressed, c.traffic.For(burstTime)); err != nil {
 			return fmt.Errorf("%s: %w", c.name, err)
 		}
 	}
@@ -214,7 +214,7 @@ func (f field) enter(ctx context.Context, r row) (entered []*contender, _ error)
 
 func (c *contender) imitate(ctx context.Context, model *contender, r row) error {
 	// A form that lay idle through earlier rows has been dropped, and must be made again.
-	_, err := send(ctx, model.endpoints.HTTP1, 1, model.catalogs[r.size], r.ask, load.Loop(0).Take(popularReads))
+	err := send(ctx, model.endpoints.HTTP1, 1, model.catalogs[r.size], r.ask, load.Loop(0).Take(popularReads))
 	if err = cmp.Or(err, model.server.Settle(ctx, calm/10)); err != nil {
 		return err
 	}

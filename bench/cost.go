@@ -84,7 +84,7 @@ func (b *bench) cost(ctx context.Context) error {
 func (b *bench) repeatCosts(ctx context.Context, plan costPlan) (map[string][]teamCost, error) {
 	c := costRig{plan, b.rig.Origin(0), load.NewCatalogLike(plan.like, plan.teams)}
 	c.origin.Remember.Store(true)
-	if _, err := send(ctx, load.Endpoint{Addr: c.origin.Addr}, firstReadConnections, c.checked, load.Compressed, load.Each(plan.teams)); err != nil {
+	if err := send(ctx, load.Endpoint{Addr: c.origin.Addr}, firstReadConnections, c.checked, load.Compressed, load.Each(plan.teams)); err != nil {
 		return nil, fmt.Errorf("the origin: %w", err)
 	}
 	c.origin.Requests.Store(0)
@@ -124,7 +124,7 @@ func (b *bench) varnishCost(ctx context.Context, c costRig) (teamCost, error) {
 	}
 	defer server.Stop()
 	// Varnish listens before its worker has started, whose start is no team's cost.
-	if _, err := send(ctx, server.HTTP1, 1, c.checked, load.Plain, load.Each(1)); err != nil {
+	if err := send(ctx, server.HTTP1, 1, c.checked, load.Plain, load.Each(1)); err != nil {
 		return teamCost{}, err
 	}
 	c.origin.Requests.Store(0)

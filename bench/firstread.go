@@ -47,7 +47,7 @@ func readOnce(ctx context.Context, s *rig.Server, catalog *load.Catalog) (teamCo
 		return teamCost{}, err
 	}
 	resident, cpu, start := s.Anonymous(), s.CPU(), time.Now()
-	if _, err := send(ctx, s.HTTP1, firstReadConnections, catalog, load.Compressed, load.Each(catalog.Len())); err != nil {
+	if err := send(ctx, s.HTTP1, firstReadConnections, catalog, load.Compressed, load.Each(catalog.Len())); err != nil {
 		return teamCost{}, err
 	}
 	elapsed := time.Since(start)

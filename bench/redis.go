@@ -87,7 +87,7 @@ func (b *bench) readFromRedis(ctx context.Context, plan redisPlan) (run redisRun
 	writer, reader := nodes[0], nodes[1]
 	defer writer.Stop()
 	defer reader.Stop()
-	_, err = send(ctx, writer.HTTP1, 4, catalog, load.Plain, load.Each(catalog.Len()))
+	err = send(ctx, writer.HTTP1, 4, catalog, load.Plain, load.Each(catalog.Len()))
 	if err = errors.Join(err, writer.Settle(ctx, calm), reader.Settle(ctx, calm)); err != nil {
 		return run, err
 	}

@@ -77,13 +77,11 @@ func rowsOf(size corpus.Size, asks ...load.Ask) (rows []row) {
 }
 
 // send opens n connections for some traffic.
-func send(ctx context.Context, to load.Endpoint, n int, catalog *load.Catalog, ask load.Ask, traffic load.Traffic) (load.Tally, error) {
-	var tally load.Tally
+func send(ctx context.Context, to load.Endpoint, n int, catalog *load.Catalog, ask load.Ask, traffic load.Traffic) error {
 	pool, err := to.DialPool(n)
 	if err != nil {
-		return tally, err
+		return err
 	}
 	defer pool.Close()
-	err = pool.Run(ctx, catalog, ask, traffic, &tally)
-	return tally, err
+	return pool.Run(ctx, catalog, ask, traffic, new(load.Tally))
 }
