@@ -61,7 +61,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	a.mistakes = map[string][]doctor.Finding{}
 	for name, settings := range a.Shields {
 		settings = cmp.Or(settings, &Shield{})
-		in, err := acquire(name, settings, ctx.Slogger().Handler())
+		in, err := acquire(ctx, name, settings)
 		if err != nil {
 			return fmt.Errorf("shield %s: %w", name, settings.withMistakes(err))
 		}

@@ -28,15 +28,16 @@ import (
 // newInstance builds a shield's parts from resolved settings. It does no I/O
 // and starts nothing, so a config can be checked, and Caddy can start, with
 // everything behind the shield down.
-func newInstance(name string, settings *Shield, collector *metrics.Collector, logs slog.Handler) (*instance, error) {
+func newInstance(config caddy.Context, name string, settings *Shield, collector *metrics.Collector) (*instance, error) {
 	in := &instance{
-		name: name, poolKey: poolKey(name, settings), settings: settings, metrics: collector, logs: newSwitchableHandler(logs),
+		name: name, poolKey: poolKey(name, settings), settings: settings, metrics: collector, logs: newSwitchableHandler(config.Slogger().Handler()),
 		compressor: reply.NewCompressor(), changes: make(chan hypercache.Event, maxPendingEvents),
 		storeUsers: newTaskGroup(), storeOutputs: newTaskGroup(),
 	}
 	in.log = slog.New(in.logs).With("shield", name)
 	in.throttledLog = logthrottle.New(in.log, 1)
-	for _, step := range []func() error{in.buildSource, in.buildTiers, in.buildFleet, in.buildOutbox, in.buildStore, in.registerDocuments, in.buildFallback, in.buildControl} {
+	openSource := func() error { return in.openSource(config) }
+	for _, step := range []func() error{openSource, in.buildTiers, in.buildFleet, in.buildOutbox, in.buildStore, in.registerDocuments, in.buildFallback, in.buildControl} {
 		if err := step(); err != nil {
 			in.stop()
 			in.connections.close()
@@ -44,15 +45,6 @@ func newInstance(name string, settings *Shield, collector *metrics.Collector, lo
 		}
 	}
 	return in, nil
-}
-
-func (in *instance) buildSource() (err error) {
-	s := in.settings
-	if s.Source == nil {
-		return nil
-	}
-	in.source, err = s.Source.build(&in.connections, s.documentPaths(), s.MaxDocument.value(), in.log)
-	return err
 }
 
 func (in *instance) buildTiers() (err error) {

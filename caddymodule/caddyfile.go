@@ -3,7 +3,6 @@ package caddymodule
 import (
 	"cmp"
 	"encoding/json"
-	"fmt"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -16,7 +15,7 @@ func init() { httpcaddyfile.RegisterGlobalOption(appName, parseGlobalOption) }
 // each line. Most come from the args tags in config.go, and the rest are below.
 //
 //	config_shield [<name>] {
-//		source dir|http|posthog|postgres <where> { … }
+//		source <module> <where> { … }
 //		redis <url> { … }
 //		s3 <bucket> { … }
 //		document <name> { … }
@@ -50,7 +49,10 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 func (s *Shield) lines() lines {
 	var document *Document
 	return taggedLines(s).and(lines{
-		"source":      sourceLine(&s.Source),
+		"source": {read: func(d *caddyfile.Dispenser) error {
+			s.Source = &Source{}
+			return s.Source.unmarshalCaddyfile(d)
+		}},
 		"redis":       redisLine(&s.Redis),
 		"flags_redis": redisLine(&s.FlagsRedis),
 		"s3":          s3Line(&s.S3),
@@ -74,50 +76,6 @@ func (s *Shield) lines() lines {
 			return taggedLines(s.Upkeep)
 		}},
 	})
-}
-
-func sourceLine(field **Source) line {
-	source, block := &Source{}, lines{}
-	return line{usage: "dir|http|posthog|postgres <where>",
-		take: func(args []string) error {
-			switch *field = source; args[0] {
-			case "dir":
-				source.Dir = &DirSource{Path: args[1]}
-			case "http":
-				source.HTTP = &HTTPSource{URL: URL(args[1])}
-				block = source.HTTP.lines()
-			case "posthog":
-				source.PostHog = &PostHogSource{URL: URL(args[1])}
-				block = source.PostHog.lines()
-			case "postgres":
-				source.Postgres = &PostgresSource{DSN: Secret(args[1])}
-				block = source.Postgres.lines()
-			default:
-				return fmt.Errorf("want dir, http, posthog or postgres, not %q", args[0])
-			}
-			return nil
-		},
-		block: func() lines { return taggedLines(source).and(block) },
-	}
-}
-
-func (s *HTTPSource) lines() lines {
-	s.Headers = map[string][]Secret{}
-	return taggedLines(s).and(lines{"header": {usage: "<name> <value>", repeats: true, take: func(args []string) error {
-		s.Headers[args[0]] = append(s.Headers[args[0]], Secret(args[1]))
-		return nil
-	}}})
-}
-
-func (s *PostHogSource) lines() lines {
-	return taggedLines(s).and(lines{"redis": redisLine(&s.Redis), "flags_redis": redisLine(&s.FlagsRedis), "s3": s3Line(&s.S3)})
-}
-
-func (s *PostgresSource) lines() lines {
-	sql := func(field *map[string]string) line {
-		return line{usage: "<document> <sql>", repeats: true, take: func(args []string) error { return put(field, args[0], args[1]) }}
-	}
-	return taggedLines(s).and(lines{"query": sql(&s.Queries), "keys": sql(&s.Keys)})
 }
 
 func redisLine(field **Redis) line {

@@ -68,8 +68,11 @@ func TestMistakeNamesItsLineAndWhatWasExpected(t *testing.T) {
 		{"revalidate 60", "", ":3", "30s"},
 		{"revalidate -1s", "", ":3", "above zero"},
 		{"unknown_rate 0", "", ":3", "above zero"},
-		{"source ftp x", "", ":3", "dir, http, posthog or postgres"},
-		{"source dir", "", ":3", "<where>"},
+		{"source ftp x", "", ":3", "dir, http, postgres"},
+		{"source", "", ":3", "<where>"},
+		{"source dir", "", ":3", "source dir <path>"},
+		{"source dir x {\ntimeout soon\n}", "", ":4", "30s"},
+		{"source dir x {\ntimeout 1s\ntimeout 2s\n}", "", ":5", "twice"},
 		{"source dir x {\nheader a b\n}", "", ":4", "timeout"},
 		{"redis redis://x {\nsentinel main\n}", "", ":4", "<master> <addr>..."},
 		{"document a/b", "", ":3", "letters"},
@@ -213,9 +216,9 @@ var otherSources = []string{
 
 func TestEveryJSONFieldHasALine(t *testing.T) {
 	// Apart, since the others' source IDs are those of the last release.
-	files := []string{"document a {\nschema a\n}", "source http x {\nca_file a\n}\ns3 bucket {\nca_file a\n}", "source posthog x {\nca_file a\n}"}
+	files := []string{"direct :8081", "document a {\nschema a\n}", "source http x {\nca_file a\n}\ns3 bucket {\nca_file a\n}", "source posthog x {\nca_file a\n}"}
 	for field, set := range fieldsSetBy(t, slices.Concat(otherSources, files, []string{everyLine})...) {
-		if !set {
+		if !set && field != "Source.Module" { // that one has tests of its own
 			t.Errorf("no line sets %s", field)
 		}
 	}

@@ -75,12 +75,16 @@ type Shield struct {
 	PostHogMetrics bool `json:"posthog_metrics,omitempty" args:""`
 }
 
-// A Source is where documents come from. Set exactly one of its kinds.
+// A Source is where documents come from. Set exactly one of its kinds. In JSON that
+// is the name of a module in the namespace config_shield.sources, with its settings.
 type Source struct {
 	Dir      *DirSource      `json:"dir,omitempty"`
 	HTTP     *HTTPSource     `json:"http,omitempty"`
 	PostHog  *PostHogSource  `json:"posthog,omitempty"`
 	Postgres *PostgresSource `json:"postgres,omitempty"`
+
+	// Module is a source that is not built in.
+	Module SourceModule `json:"-"`
 
 	// The deadline for fetching one document. Default: 5s.
 	Timeout Duration `json:"timeout,omitempty" args:"<duration>"`

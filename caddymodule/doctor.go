@@ -27,6 +27,9 @@ func (in *instance) doctor(ctx context.Context) []wire.Check {
 		checks = append(checks, doctor.Source(in.store, in.source))
 		checks = append(checks, in.queryChecks()...)
 	}
+	if source, ok := in.source.(Diagnoser); ok {
+		checks = append(checks, doctor.Own("source", source.Diagnose))
+	}
 	if in.outbox != nil {
 		checks = append(checks, doctor.Cloudflare(in.outbox))
 	}

@@ -31,12 +31,12 @@ func expanded[T any](config *T) (*T, error) {
 func redactedJSON(settings *Shield) (json.RawMessage, error) {
 	shown, err := rewritten(settings, func(text setting) error {
 		switch value := text.Interface().(type) {
-		case Secret:
-			if value != "" {
-				text.SetString(hidden)
-			}
 		case URL:
 			text.SetString(value.redacted())
+		default:
+			if _, secret := value.(Secret); (secret || text.foreign) && text.String() != "" {
+				text.SetString(hidden)
+			}
 		}
 		return nil
 	})
@@ -67,10 +67,25 @@ type setting struct {
 	path string
 	// required is set for a field that JSON may not leave out.
 	required bool
+	// foreign is set inside a module that is not ours, where any text may be a secret.
+	foreign bool
 }
 
 func (s setting) inner(name string, value reflect.Value) setting {
-	return setting{Value: value, path: strings.TrimPrefix(s.path+": "+name, ": ")}
+	return setting{Value: value, path: strings.TrimPrefix(s.path+": "+name, ": "), foreign: s.foreign}
+}
+
+// field is false for one that JSON does not hold.
+func (s setting) field(field reflect.StructField, value reflect.Value) (setting, bool) {
+	if field.Type == reflect.TypeFor[SourceModule]() && field.IsExported() && !value.IsNil() {
+		module := s.inner(caddy.GetModuleName(value.Interface()), value)
+		module.foreign = true
+		return module, true
+	}
+	inner := s.inner(jsonName(field), value)
+	inner.required = !strings.HasSuffix(field.Tag.Get("json"), ",omitempty")
+	embedded := field.Anonymous && value.Kind() == reflect.Struct
+	return inner, (field.IsExported() || embedded) && field.Tag.Get("json") != "-"
 }
 
 func eachText(s setting, edit func(setting) error) error {
@@ -80,10 +95,18 @@ func eachText(s setting, edit func(setting) error) error {
 			return fmt.Errorf("%s: %w", s.path, err)
 		}
 	case reflect.Pointer:
-		return eachText(setting{Value: s.Elem(), path: s.path}, edit)
-	case reflect.Slice:
+		return eachText(setting{Value: s.Elem(), path: s.path, foreign: s.foreign}, edit)
+	case reflect.Interface:
+		if s.IsNil() {
+			return nil
+		}
+		settable := reflect.New(s.Elem().Type()).Elem()
+		settable.Set(s.Elem())
+		defer s.Set(settable)
+		return eachText(setting{Value: settable, path: s.path, foreign: s.foreign}, edit)
+	case reflect.Slice, reflect.Array:
 		for i := range s.Len() {
-			if err := eachText(setting{Value: s.Index(i), path: s.path}, edit); err != nil {
+			if err := eachText(setting{Value: s.Index(i), path: s.path, foreign: s.foreign}, edit); err != nil {
 				return err
 			}
 		}
@@ -98,11 +121,10 @@ func eachText(s setting, edit func(setting) error) error {
 		}
 	case reflect.Struct:
 		for field, value := range s.Fields() {
-			if !field.IsExported() {
+			inner, ok := s.field(field, value)
+			if !ok {
 				continue
 			}
-			inner := s.inner(jsonName(field), value)
-			inner.required = !strings.HasSuffix(field.Tag.Get("json"), ",omitempty")
 			if err := eachText(inner, edit); err != nil {
 				return err
 			}

@@ -1,15 +1,16 @@
 package caddymodule
 
 import (
-	"log/slog"
 	"testing"
+
+	"github.com/caddyserver/caddy/v2"
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/metrics"
 )
 
 func TestHiddenKindsStayOutOfTheListOfChanges(t *testing.T) {
-	in, err := newInstance("default", &Shield{StateDir: t.TempDir(), Prefix: defaultPrefix}, metrics.New("default"), slog.DiscardHandler)
+	in, err := newInstance(caddy.Context{Context: t.Context()}, "default", &Shield{StateDir: t.TempDir(), Prefix: defaultPrefix}, metrics.New("default"))
 	if err != nil {
 		t.Fatal(err)
 	}

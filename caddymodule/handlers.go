@@ -119,7 +119,7 @@ func (t *TTLs) options(in *instance) (remoteconfig.HandlerOptions, error) {
 		return remoteconfig.HandlerOptions{}, err
 	}
 	opts := remoteconfig.HandlerOptions{BrowserTTL: t.BrowserTTL.value(), CDNTTL: t.CDNTTL.value(), Compressor: in.compressor}
-	if in.settings.purgesByTag() && in.settings.Source.announcesChanges() {
+	if in.settings.purgesByTag() && in.announcesChanges() {
 		opts.CDNTTL = cmp.Or(opts.CDNTTL, announcedCDNTTL)
 	}
 	return opts, nil

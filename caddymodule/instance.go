@@ -103,7 +103,7 @@ func (in *instance) stateDir() string {
 
 // acquire returns the instance for a shield's settings, which is a new one
 // unless another config has it. The caller must release it.
-func acquire(name string, settings *Shield, logs slog.Handler) (*instance, error) {
+func acquire(config caddy.Context, name string, settings *Shield) (*instance, error) {
 	resolved, err := settings.resolve(name)
 	if err != nil {
 		return nil, err
@@ -111,9 +111,9 @@ func acquire(name string, settings *Shield, logs slog.Handler) (*instance, error
 	pooled, _, err := instances.LoadOrNew(poolKey(name, resolved), func() (caddy.Destructor, error) {
 		old := active.get(name)
 		if old == nil {
-			return newInstance(name, resolved, metrics.New(name), logs)
+			return newInstance(config, name, resolved, metrics.New(name))
 		}
-		in, err := newInstance(name, resolved, old.metrics, logs)
+		in, err := newInstance(config, name, resolved, old.metrics)
 		if err == nil {
 			in.inherit(old)
 		}

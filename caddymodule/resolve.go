@@ -44,15 +44,9 @@ func checkName(name string) error {
 // both before and after placeholders are replaced.
 func (s *Shield) validate() error {
 	source := cmp.Or(s.Source, &Source{})
-	kinds := 0
-	for _, set := range []bool{source.Dir != nil, source.HTTP != nil, source.PostHog != nil, source.Postgres != nil} {
-		if set {
-			kinds++
-		}
-	}
 	switch {
-	case s.Source != nil && kinds != 1:
-		return errors.New("source: want exactly one of dir, http, posthog and postgres")
+	case s.Source != nil && len(source.modules()) != 1:
+		return fmt.Errorf("source: want exactly one of %s", sourceNames())
 	case source.Dir != nil && source.Dir.Path == "":
 		return errors.New("source dir: the path is empty")
 	case source.Postgres != nil && source.Postgres.DSN == "":

@@ -21,6 +21,8 @@ type line struct {
 	block func() lines
 	// repeats is set if the line may be given more than once.
 	repeats bool
+	// read, if set, takes the place of usage, take and block.
+	read func(*caddyfile.Dispenser) error
 }
 
 // lines is the syntax of a block, by each line's first word.
@@ -28,6 +30,9 @@ type lines map[string]line
 
 // parse reads the rest of the line that d is on, and its block.
 func (l line) parse(d *caddyfile.Dispenser, name string) error {
+	if l.read != nil {
+		return l.read(d)
+	}
 	at := *d // errors point at the line's start, however far d has moved
 	args := d.RemainingArgs()
 	words := strings.Fields(l.usage)

@@ -4,6 +4,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/tls"
@@ -52,6 +53,18 @@ type Check struct {
 // Known returns a check of what the caller has found already.
 func Known(part string, f Finding) Check {
 	return Check{part: part, try: func(context.Context) []Finding { return []Finding{f} }}
+}
+
+// Own returns a part's own check, whose error may bring a remedy.
+func Own(part string, try func(context.Context) error) Check {
+	return Check{part: part, tried: "passed its own check", try: func(ctx context.Context) []Finding {
+		err := try(ctx)
+		if err == nil {
+			return nil
+		}
+		f, _ := withRemedy(err)
+		return []Finding{failed(err.Error(), cmp.Or(f.Remedy, "Check its settings."))}
+	}}
 }
 
 // Run makes the checks at once, and returns at least one finding for each, in
