@@ -9,7 +9,6 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/remoteconfig"
 )
 
@@ -22,14 +21,14 @@ var (
 // takeKeyFromPlaceholder keeps replies out of shared caches if two callers can get
 // different documents at one URL.
 func (h *ShieldDocument) takeKeyFromPlaceholder(ctx caddy.Context, handler *remoteconfig.DocumentHandler) {
-	var vary [][]string
+	var vary []string
 	for _, found := range placeholderName.FindAllStringSubmatch(h.Key, -1) {
 		name := found[1]
 		h.private = h.private || !sameForURL.MatchString(name) && !isCapturedFromPath(ctx, h.server, name)
 		if header, ok := strings.CutPrefix(name, "http.request.header."); ok {
-			vary = append(vary, reply.Value(http.CanonicalHeaderKey(header)))
+			vary = append(vary, http.CanonicalHeaderKey(header))
 		} else if strings.HasPrefix(name, "http.request.cookie.") {
-			vary = append(vary, reply.Value("Cookie"))
+			vary = append(vary, "Cookie")
 		}
 	}
 	h.key = func(r *http.Request) string {
@@ -37,7 +36,7 @@ func (h *ShieldDocument) takeKeyFromPlaceholder(ctx caddy.Context, handler *remo
 	}
 	h.serve = func(w http.ResponseWriter, r *http.Request) int {
 		for _, header := range vary { // also of the next handler's reply, which it chose
-			reply.Vary(w.Header(), header)
+			w.Header().Add("Vary", header)
 		}
 		return handler.ServeKey(w, r, h.key(r))
 	}

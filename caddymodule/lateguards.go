@@ -49,10 +49,11 @@ func lateGuards(server *caddyhttp.Server) (found []lateGuard) {
 		if !ok {
 			continue
 		}
-		for _, rule := range steps[i+1:] {
+		for n, rule := range steps[i+1:] {
 			if slices.ContainsFunc(ours.within.apartFrom(rule.within), func(c condition) bool { return c.Terminal }) {
 				break // the rest is another site's
 			}
+			rule = withAllowList(rule, ours, steps[i+1:][:n])
 			if missed, ok := answers.missedBy(rule, ours); ok {
 				found = append(found, lateGuard{shieldName(answers.shield), lateFinding(server, ours, rule, missed)})
 			}
@@ -121,6 +122,10 @@ type refusal struct {
 	authenticates bool
 }
 
+func (r refusal) refusesAll() bool {
+	return r.directive != "" && !r.authenticates && (r.status == "" || r.status >= "400")
+}
+
 func refusalOf(handler caddyhttp.MiddlewareHandler) refusal {
 	switch h := handler.(type) {
 	case *caddyhttp.StaticResponse:
@@ -154,6 +159,26 @@ func conditionsOf(rule, ours step) conditions {
 	return rule.within.apartFrom(ours.within)
 }
 
+// withAllowList gives a catch-all refusal the condition that it has in effect, if a route
+// between ours and it takes the requests of some addresses.
+func withAllowList(rule, ours step, between []step) step {
+	refusal := refusalOf(rule.handler)
+	denies := refusal.directive == "abort" || refusal.status == "401" || refusal.status == "403"
+	if !denies || len(conditionsOf(rule, ours).subjects()) > 0 {
+		return rule
+	}
+	for _, other := range between {
+		own := other.within.apartFrom(rule.within)
+		if len(own) == 0 || refusalOf(other.handler).refusesAll() || !maps.Equal(own[:1].subjects(), map[string]bool{byAddress: true}) {
+			continue
+		}
+		rest := &caddyhttp.Route{MatcherSets: caddyhttp.MatcherSets{{&caddyhttp.MatchNot{MatcherSets: own[0].MatcherSets}}}}
+		rule.within = append(slices.Clip(rule.within), condition{Route: rest})
+		break
+	}
+	return rule
+}
+
 // missedBy returns a request that a later rule is meant to refuse, and that ours
 // answers. A rule for whatever ours leaves over is not meant to refuse any.
 func (a answers) missedBy(rule, ours step) (sample, bool) {
@@ -162,7 +187,7 @@ func (a answers) missedBy(rule, ours step) (sample, bool) {
 	if refusal.directive == "" || len(asked) == 0 {
 		return sample{}, false
 	}
-	if isError := refusal.status == "" || refusal.status >= "400"; !isError && !asked[byAddress] {
+	if !refusal.refusesAll() && !refusal.authenticates && !asked[byAddress] {
 		return sample{}, false
 	}
 	hasOwnPaths := narrowed[byPath]

@@ -71,7 +71,8 @@ func TestKeyFromAPlaceholderIsSharedOnlyIfTheURLHasIt(t *testing.T) {
 	for _, key := range []string{"acme.com", "127.0.0.1", "by.path"} {
 		origin.Set("tenant", key, `"`+key+`"`)
 	}
-	site := "log {\noutput file " + log + "\n}\n@p path_regexp ^/re/([^/]+)/x$\n@h {\npath /header_re\nheader_regexp X-Tenant (.+)\n}\nrespond default\n" + tenants
+	site := "log {\noutput file " + log + "\n}\n@p path_regexp ^/re/([^/]+)/x$\n@h {\npath /header_re\nheader_regexp X-Tenant (.+)\n}\nrespond default\n" +
+		tenants + "remote_config {\npass_thru\n}\n"
 	for matcher, key := range map[string]string{
 		"/host": "{host}", "/query": "{query.t}", "/at/*": "{path.1}", "@p": "{re.p.1}", "/header": "{header.x-tenant}", "/cookie": "{cookie.t}", "@h": "{re.h.1}",
 	} {
@@ -90,7 +91,7 @@ func TestKeyFromAPlaceholderIsSharedOnlyIfTheURLHasIt(t *testing.T) {
 			t.Errorf("%s has %v, want %q", path, h, expected)
 		}
 	}
-	for _, path := range []string{"/query", "/query?t=other", "/query?t=../acme.com"} {
+	for _, path := range []string{"/array/phc_other/config", "/query", "/query?t=other", "/query?t=../acme.com"} {
 		if h := want(t, n.Get(path), http.StatusOK, "default").Header; h["Cache-Control"] != nil || h["Access-Control-Allow-Origin"] != nil {
 			t.Errorf("%s has %v", path, h)
 		}
@@ -98,7 +99,7 @@ func TestKeyFromAPlaceholderIsSharedOnlyIfTheURLHasIt(t *testing.T) {
 
 	n.Stop()
 	cold := testcaddy.Start(t, testcaddy.Config{Shield: config.Shield, Site: tenants})
-	shield(t, cold, "warm --from-log "+log, 0, "Warmed 3 of 3")
+	shield(t, cold, "warm --from-log "+log, 0, "Warmed 3 of 4", "phc_other: no such document")
 	origin.Override(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusBadGateway) })
 	for _, key := range []string{"acme.com", "127.0.0.1", "by.path"} {
 		want(t, cold.Get("/tenants/"+key), http.StatusOK, key)
