@@ -17,7 +17,7 @@ var addressNotAllowed = reply.NewProblem(http.StatusForbidden, "forbidden", "Thi
 // matchClients returns Caddy's client_ip matcher for ranges. A placeholder may stand
 // for several of them, but not for none.
 func matchClients(ctx caddy.Context, ranges []string) (*caddyhttp.MatchClientIP, error) {
-	const expected = "there is no range; expected: allow <range>..."
+	const expected = "want at least one address or range"
 	if len(ranges) == 0 {
 		return nil, errors.New(expected)
 	}
