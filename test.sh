@@ -22,6 +22,7 @@ have() { command -v "$1" >/dev/null; }
 # Prints the Debian package of each missing program.
 missing_packages() {
 	have cc || echo gcc libc6-dev # for the race detector
+	have curl || echo curl
 	have git || echo git
 	have redis-server || echo redis-server
 	have redis-sentinel || echo redis-sentinel

@@ -44,7 +44,6 @@ func placesOf(word string) (places []string) {
 		{"the block of purge cloudflare", taggedLines(new(Cloudflare))},
 		{"the block of upkeep", taggedLines(new(Upkeep))},
 		{"the block of direct", taggedLines(new(Direct))},
-		{"the block of direct", taggedLines(new(Direct))},
 	} {
 		if _, ok := place.block[word]; ok {
 			places = append(places, place.name)
