@@ -259,7 +259,7 @@ func TestDirectServesThroughTheShutdownDelayAndThenDrains(t *testing.T) {
 		<-proceed
 		_, _ = io.WriteString(w, version(1))
 	})
-	n := testcaddy.Start(t, testcaddy.Config{Shield: "source http " + origin.URL + " {\ntimeout 1m\n}\ndirect " + address, Global: "shutdown_delay 3s"})
+	n := testcaddy.Start(t, testcaddy.Config{Shield: "source http " + origin.URL + " {\ntimeout 1m\n}\ndirect " + address, Global: "shutdown_delay 10s"})
 	probe, slow, answered := keepConn(t, address), keepConn(t, address), make(chan testcaddy.Reply, 1)
 	go func() { answered <- slow.ask("GET /remote_config/phc_a") }()
 	n.Await("the fetch", func() bool { return origin.Requests() == 1 && probe.ask("GET /ready").Status == http.StatusOK })

@@ -15,8 +15,10 @@ import (
 )
 
 const (
-	// firstBuffer is a connection's, until a header needs [MaxHeader].
+	// firstBuffer is a connection's, until a header needs maxHeader.
 	firstBuffer = 4 << 10
+	// maxPooled is the largest header whose parser is used again, which keeps its buffers.
+	maxPooled = 8 << 10
 
 	// After a refusal, this much of what the client still sends is read and dropped.
 	lingerTime  = 500 * time.Millisecond
@@ -25,7 +27,7 @@ const (
 
 var panicked = reply.NewProblem(http.StatusInternalServerError, "internal_error", "The request could not be answered.")
 
-// An exchange is the memory for one request. An idle connection holds none.
+// An exchange is the memory for one request. A connection that waits for one holds none.
 type exchange struct {
 	request  request
 	response response
@@ -73,9 +75,15 @@ func (c *conn) serve(secure *tls.Config) {
 		if !first {
 			c.enter(reading)
 		}
+		framing, size, err := c.awaitHeader()
+		if err != nil {
+			return
+		}
 		x := exchanges.Get().(*exchange)
-		keep := c.serveOne(x)
-		exchanges.Put(x)
+		keep := c.serveOne(x, framing)
+		if size <= maxPooled {
+			exchanges.Put(x)
+		}
 		// In this order, either Drain finds the connection idle or this finds it draining.
 		if c.enter(idle); !keep || c.server.draining.Load() {
 			return
@@ -83,15 +91,26 @@ func (c *conn) serve(secure *tls.Config) {
 	}
 }
 
-// serveOne reports whether the connection is fit for another request.
-func (c *conn) serveOne(x *exchange) (keep bool) {
-	r := &x.request
-	problem := r.read(c.in)
-	if problem == tooLarge && c.in.Size() < MaxHeader {
-		c.in = bufio.NewReaderSize(c.in, MaxHeader)
-		problem = r.read(c.in)
+// awaitHeader returns incomplete only for a header that is longer than maxHeader.
+func (c *conn) awaitHeader() (framing, int, error) {
+	for {
+		text, _ := c.in.Peek(c.in.Buffered())
+		if framing, size := framingOf(text); framing != incomplete || len(text) == maxHeader {
+			return framing, size, nil
+		}
+		if len(text) == c.in.Size() {
+			c.in = bufio.NewReaderSize(c.in, maxHeader)
+		}
+		if _, err := c.in.Peek(len(text) + 1); err != nil {
+			return incomplete, 0, err
+		}
 	}
-	if problem != nil {
+}
+
+// serveOne reports whether the connection is fit for another request.
+func (c *conn) serveOne(x *exchange, framing framing) (keep bool) {
+	r := &x.request
+	if problem := r.read(c.in, framing); problem != nil {
 		c.refuse(x, problem)
 		return false
 	}
@@ -114,7 +133,7 @@ func (c *conn) serveOne(x *exchange) (keep bool) {
 
 // refuse sends the connection's last reply.
 func (c *conn) refuse(x *exchange, p *reply.Problem) {
-	x.response.reset(x.request.parsed.IsHead())
+	x.response.reset(x.request.Method == http.MethodHead)
 	p.Send(&x.response)
 	c.enter(writing)
 	if x.response.send(c.stream, false, false) == nil {

@@ -31,6 +31,7 @@ var badRequests = map[string]string{
 	"a NUL in a value":      "GET / HTTP/1.1\r\nHost: a\r\nOrigin: a\x00b\r\n\r\n",
 	"a bare CR":             "GET / HTTP/1.1\r\nHost: a\r\nOrigin: a\rb: c\r\n\r\n",
 	"a bare LF":             "GET / HTTP/1.1\r\nHost: a\nOrigin: b\r\n\r\n",
+	"a bare LF after GET":   "GET / HTTP/1.1\nHost: a\r\n\r\n",
 	"a bare LF at the end":  "GET / HTTP/1.1\r\nHost: a\r\n\n",
 	"a folded line":         "GET / HTTP/1.1\r\nHost: a\r\nOrigin: b\r\n c\r\n\r\n",
 	"a line folded by tab":  "GET / HTTP/1.1\r\nHost: a\r\nOrigin: b\r\n\tc\r\n\r\n",
@@ -75,6 +76,19 @@ func TestABodyIsNeitherAskedForNorTakenForARequest(t *testing.T) {
 	}
 }
 
+func TestAHeaderMayArriveByteByByte(t *testing.T) {
+	c := dial(t, start(t, settingsOf(echoPath)))
+	text := "GET /long HTTP/1.1\r\nHost: a\r\nCookie: " + strings.Repeat("x", firstBuffer) + "\r\n\r\n" + get("/short")
+	for i := range text {
+		c.send(text[i : i+1])
+	}
+	for _, path := range []string{"/long", "/short"} {
+		if _, body := c.want(http.StatusOK); body != path {
+			t.Errorf("%q for %s", body, path)
+		}
+	}
+}
+
 func TestKeptConnectionsServeRequestsInOrder(t *testing.T) {
 	c := dial(t, start(t, settingsOf(echoPath)))
 	c.send(get("/1") + "GET /2 HTTP/1.1\r\nHost: a\r\nContent-Length: 0\r\n\r\n" + "GET /3 HTTP/1.0\r\nConnection: keep-alive\r\n\r\n" + "GET /4 HTTP/1.0\r\n\r\n")
@@ -105,10 +119,14 @@ func TestAHeaderHasABound(t *testing.T) {
 		const frame = "GET / HTTP/1.1\r\nHost: a\r\nCookie: \r\n\r\n"
 		return strings.Replace(frame, "Cookie: ", "Cookie: "+strings.Repeat("x", size-len(frame)), 1)
 	}
-	dial(t, s).send(of(MaxHeader)).want(http.StatusOK)
-	c := dial(t, s).send(of(MaxHeader + 1))
-	c.want(http.StatusRequestHeaderFieldsTooLarge)
-	c.wantClosed()
+	dial(t, s).send(of(maxHeader)).want(http.StatusOK)
+	lines := func(n int) string { return "GET / HTTP/1.1\r\nHost: a\r\n" + strings.Repeat("a:\r\n", n-3) + "\r\n" }
+	dial(t, s).send(lines(maxLines)).want(http.StatusOK)
+	for _, text := range []string{of(maxHeader + 1), lines(maxLines + 1)} {
+		c := dial(t, s).send(text)
+		c.want(http.StatusRequestHeaderFieldsTooLarge)
+		c.wantClosed()
+	}
 }
 
 func TestAPanicEndsOneRequest(t *testing.T) {
@@ -196,6 +214,7 @@ func FuzzAHandlerSeesWhatNetHTTPWouldShowIt(f *testing.F) {
 	for _, target := range []string{"/a/b.js?c=%zz", "/a%2Fb", "/a%41", "//a/../b", "/a;b!", "/é", "http://b/a", "/a#b"} {
 		f.Add(get(target))
 	}
+	f.Add("\r\nGET / HTTP/1.1\r\nHost: a\r\nCookie: c\r\nOrigin: first\r\nOrigin: second\r\n\r\n")
 	f.Add("OPTIONS * HTTP/1.1\r\nHost: a\r\n\r\n")
 	f.Add("GET / HTTP/1.1\r\nhost: a\r\nif-none-match: 1\r\nCookie: a=b\r\nIF-NONE-MATCH:2 \r\nuser-agent: c\r\nOrigin:\r\n\r\n")
 	f.Add("GET / HTTP/1.1\r\nHost: a\r\nIf-None-Match: 3\r\nReferer: r\r\nAccept-Encoding: br\r\n\r\n")

@@ -9,41 +9,57 @@ import (
 type framing uint8
 
 const (
-	withoutBody framing = iota
+	// incomplete is for a header whose end has not come yet.
+	incomplete framing = iota
+	withoutBody
 	withBody
+	tooManyLines
 	// ambiguous is for a request that a proxy in front may have read otherwise.
 	ambiguous
 )
 
-// framingOf looks again at the header lines of a request that fasthttp has parsed,
-// for what that lets pass: a bare LF, a folded line, a space in a name, a length
-// beside a coding, and a coding that is not chunked.
-func framingOf(protocol, lines []byte) framing {
-	if string(protocol) != "HTTP/1.1" && string(protocol) != "HTTP/1.0" {
-		return ambiguous
-	}
+// framingOf finds the end of the header that text begins with, so that fasthttp gets
+// only whole ones of a bounded size. It also catches what that lets pass: a bare LF, a
+// folded line, a space in a name, a length beside a coding, and a coding but chunked.
+func framingOf(text []byte) (_ framing, size int) {
 	var length, coding []byte
-	for len(lines) > 0 {
-		end := bytes.IndexByte(lines, '\n')
-		if end < 1 || lines[end-1] != '\r' || lines[0] == '\t' {
-			return ambiguous
+	begun := false
+	for range maxLines {
+		line := text[size:]
+		end := bytes.IndexByte(line, '\n')
+		if end < 0 {
+			return incomplete, 0
+		} else if end == 0 || line[end-1] != '\r' {
+			return ambiguous, 0
 		}
-		line, colon := lines[:end], 0
-		for ; colon < end && line[colon] != ':'; colon++ {
-			if line[colon] == ' ' {
-				return ambiguous
-			}
+		line, size = line[:end-1], size+end+1
+		if !begun {
+			begun = len(line) > 0 // empty lines may come first
+			continue
+		}
+		if len(line) == 0 {
+			return framingBy(length, coding), size
+		}
+		colon := 0
+		for colon < len(line) && line[colon] > ' ' && line[colon] != ':' {
+			colon++
 		}
 		switch name := line[:colon]; {
+		case colon == len(line) || line[colon] != ':':
+			return ambiguous, 0
 		case named(name, "Content-Length"):
 			length = line[colon+1:]
 		case named(name, "Transfer-Encoding"):
 			coding = line[colon+1:]
 		}
-		lines = lines[end+1:]
 	}
+	return tooManyLines, 0
+}
+
+// framingBy takes the values of Content-Length and Transfer-Encoding, or nil for none.
+func framingBy(length, coding []byte) framing {
 	switch {
-	case coding == nil && (length == nil || len(bytes.Trim(length, "0 \t\r")) == 0):
+	case coding == nil && (length == nil || len(bytes.Trim(length, "0 \t")) == 0):
 		return withoutBody
 	case coding == nil, length == nil && named(bytes.TrimSpace(coding), "chunked"):
 		return withBody

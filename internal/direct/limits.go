@@ -6,8 +6,11 @@ import (
 	"time"
 )
 
-// MaxHeader bounds a request's first line and headers together.
-const MaxHeader = 32 << 10
+// These bound a request's first line and headers together.
+const (
+	maxHeader = 32 << 10
+	maxLines  = 256
+)
 
 // Limits bound what clients can hold. None may be zero.
 type Limits struct {

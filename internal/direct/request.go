@@ -2,7 +2,6 @@ package direct
 
 import (
 	"bufio"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -21,7 +20,7 @@ var RequestHeaders = [...]string{"Accept-Encoding", "If-None-Match", "Origin", "
 var (
 	malformed      = reply.NewProblem(http.StatusBadRequest, "malformed_request", "The request is not well-formed HTTP/1.1.")
 	unexpectedBody = reply.NewProblem(http.StatusBadRequest, "unexpected_body", "This port takes no request body.")
-	tooLarge       = reply.NewProblem(http.StatusRequestHeaderFieldsTooLarge, "header_too_large", fmt.Sprintf("A request's header may have %d KiB.", MaxHeader>>10))
+	tooLarge       = reply.NewProblem(http.StatusRequestHeaderFieldsTooLarge, "header_too_large", fmt.Sprintf("A request's header may have %d KiB and %d lines.", maxHeader>>10, maxLines))
 )
 
 // A request shows what fasthttp has parsed as net/http's. It is used again and again.
@@ -32,30 +31,27 @@ type request struct {
 
 	parsed fasthttp.RequestHeader
 	url    url.URL
-	// values are those of RequestHeaders. The map has as many of each as mapped says,
-	// and is touched only when that number changes.
+	// values are those of RequestHeaders. The map shares them, and so is touched only
+	// when their number changes.
 	values [len(RequestHeaders)][]string
-	mapped [len(RequestHeaders)]int
 }
 
 // borrow returns b as a string that holds for as long as b is left alone.
 func borrow(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
 
-// read takes the next request from in, or returns its refusal. One that is
-// tooLarge stays in the buffer.
-func (r *request) read(in *bufio.Reader) *reply.Problem {
+// read takes a request with that framing from in, or returns its refusal.
+func (r *request) read(in *bufio.Reader, framing framing) *reply.Problem {
 	p := &r.parsed
-	if err := p.Read(in); err != nil {
-		if _, full := errors.AsType[*fasthttp.ErrSmallBuffer](err); full {
-			return tooLarge
-		}
+	r.Method = ""
+	if framing == incomplete || framing == tooManyLines {
+		return tooLarge
+	} else if framing == ambiguous || p.Read(in) != nil {
 		return malformed
 	}
-	framing := framingOf(p.Protocol(), p.RawHeaders())
 	r.Method, r.URL = borrow(p.Method()), r.parseTarget(borrow(p.RequestURI()))
 	r.Close, r.isOld, r.hasBody = p.ConnectionClose(), !p.IsHTTP11(), framing == withBody
 	switch {
-	case framing == ambiguous, r.URL == nil, !httpguts.ValidHostHeader(borrow(p.Host())):
+	case r.isOld && string(p.Protocol()) != "HTTP/1.0", r.URL == nil, !httpguts.ValidHostHeader(borrow(p.Host())):
 		return malformed
 	case r.hasBody && (p.IsGet() || p.IsHead() || p.IsOptions()):
 		// Any other method gets the handler's own 404 or 405.
@@ -94,24 +90,17 @@ var plainInPath = func() (plain [256]bool) {
 }()
 
 func (r *request) mapHeaders() {
-	for i := range r.values {
-		r.values[i] = r.values[i][:0]
-	}
-	r.parsed.Del(fasthttp.HeaderCookie) // or All would take it apart
-	for name, value := range r.parsed.All() {
-		for i, wanted := range &RequestHeaders {
-			if string(name) == wanted {
-				r.values[i] = append(r.values[i], borrow(value))
-				break
-			}
-		}
-	}
 	if r.Header == nil {
 		r.Header = http.Header{}
 	}
-	for i, values := range &r.values {
-		if len(values) != r.mapped[i] {
-			r.Header[RequestHeaders[i]], r.mapped[i] = values, len(values)
+	for i, name := range &RequestHeaders {
+		values := r.values[i][:0]
+		for _, value := range r.parsed.PeekAll(name) {
+			values = append(values, borrow(value))
 		}
+		if len(values) != len(r.values[i]) {
+			r.Header[name] = values
+		}
+		r.values[i] = values
 	}
 }
