@@ -72,9 +72,11 @@ func TestKeyFromAPlaceholderIsSharedOnlyIfTheURLHasIt(t *testing.T) {
 		origin.Set("tenant", key, `"`+key+`"`)
 	}
 	site := "log {\noutput file " + log + "\n}\n@p path_regexp ^/re/([^/]+)/x$\n@h {\npath /header_re\nheader_regexp X-Tenant (.+)\n}\nrespond default\n" +
+		"@both {\npath_regexp ^/both$\nheader_regexp X-Tenant (.+)\n}\n" +
 		tenants + "remote_config {\npass_thru\n}\n"
 	for matcher, key := range map[string]string{
 		"/host": "{host}", "/query": "{query.t}", "/at/*": "{path.1}", "@p": "{re.p.1}", "/header": "{header.x-tenant}", "/cookie": "{cookie.t}", "@h": "{re.h.1}",
+		"@both": "{re.both.1}",
 	} {
 		site += fmt.Sprintf("shield_document %s tenant {\nkey %s\npass_thru\n}\n", matcher, key)
 	}
@@ -84,7 +86,7 @@ func TestKeyFromAPlaceholderIsSharedOnlyIfTheURLHasIt(t *testing.T) {
 	want(t, n.Get("/tenants/by.path.json"), http.StatusOK)
 	for path, expected := range map[string][2]string{
 		"/query?t=acme.com": {"public"}, "/at/acme.com/x": {"public"}, "/re/acme.com/x": {"public"},
-		"/header": {"private", "X-Tenant"}, "/cookie": {"private", "Cookie"}, "/header_re": {"private"},
+		"/header": {"private", "X-Tenant"}, "/cookie": {"private", "Cookie"}, "/header_re": {"private"}, "/both": {"private"},
 	} {
 		h := want(t, n.Get(path, "X-Tenant", "acme.com", "Cookie", "t=acme.com"), http.StatusOK, "acme.com").Header
 		if !strings.HasPrefix(h.Get("Cache-Control"), expected[0]) || !strings.Contains(fmt.Sprint(h["Vary"]), expected[1]) {
@@ -94,6 +96,11 @@ func TestKeyFromAPlaceholderIsSharedOnlyIfTheURLHasIt(t *testing.T) {
 	for _, path := range []string{"/array/phc_other/config", "/query", "/query?t=other", "/query?t=../acme.com"} {
 		if h := want(t, n.Get(path), http.StatusOK, "default").Header; h["Cache-Control"] != nil || h["Access-Control-Allow-Origin"] != nil {
 			t.Errorf("%s has %v", path, h)
+		}
+	}
+	for _, path := range []string{"/header", "/cookie"} {
+		if h := want(t, n.Get(path), http.StatusOK, "default").Header; h.Get("Cache-Control") != "private" || h.Get("Cloudflare-CDN-Cache-Control") != "no-store" {
+			t.Errorf("what %s gives to a caller with no tenant has %v", path, h)
 		}
 	}
 

@@ -22,6 +22,12 @@ func SiteOf(h http.Header, private bool) Site {
 	return Site{private, h["Cache-Control"], h[cdnControl], h[allowOrigin]}
 }
 
+// KeepPrivate keeps out of shared caches a reply that another handler is yet to make.
+func KeepPrivate(h http.Header) {
+	h.Add("Cache-Control", "private")
+	h.Set(cdnControl, "no-store")
+}
+
 // Wrap returns w itself if the site has decided nothing.
 func (s Site) Wrap(w http.ResponseWriter) http.ResponseWriter {
 	if !s.Private && s.cacheControl == nil && s.cdnControl == nil && s.allowOrigin == nil {
