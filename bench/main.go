@@ -63,10 +63,10 @@ var suites = []suite{
 	{name: "burst", run: (*bench).burst},
 	{name: "publish", run: (*bench).publish},
 	{name: "fleet", run: (*bench).fleet},
-	{name: "ratio", run: (*bench).ratio},
 	// Last of these, since the disk is busy for a while after it.
 	{name: "cost", run: (*bench).cost},
 	{name: "zipf-plain", run: (*bench).zipfPlain, pinned: true, long: true},
+	{name: "ratio", run: (*bench).ratio, long: true},
 	{name: "churn", run: (*bench).churn, long: true},
 	{name: "scale", run: (*bench).scale, long: true},
 }

@@ -139,6 +139,7 @@ func Tool(tb testing.TB, name string) string {
 func NodeModules(tb testing.TB) string {
 	tb.Helper()
 	skipIfShort(tb, "the npm packages of e2e/sdk")
+	Uncached(tb)
 	dir := filepath.Join(Root(tb), "e2e", "sdk", "node_modules")
 	if _, err := os.Stat(filepath.Join(dir, "posthog-js", "package.json")); err != nil {
 		tb.Fatalf("the SDKs are missing: run ./test.sh, or `npm ci` in e2e/sdk (%v)", err)
