@@ -169,8 +169,8 @@ func TestShutdownClosesIdleConnectionsAndWaitsForReplies(t *testing.T) {
 	go func() { ended <- s.Shutdown(context.Background()) }()
 	kept.wantClosed()
 	select {
-	case <-ended:
-		t.Fatal("the shutdown did not wait")
+	case err := <-ended:
+		t.Fatalf("the shutdown did not wait: %v", err)
 	case proceed <- struct{}{}:
 	}
 	if resp, _ := busy.want(http.StatusOK); !resp.Close {

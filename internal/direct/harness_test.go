@@ -91,7 +91,13 @@ func (c *client) send(text string) *client {
 	return c
 }
 
-func (c *client) want(status int) (_ *http.Response, body string) {
+// A head is what a reply has before its body.
+type head struct {
+	Header http.Header
+	Close  bool
+}
+
+func (c *client) want(status int) (_ head, body string) {
 	c.tb.Helper()
 	resp, err := http.ReadResponse(c.in, nil)
 	if err != nil {
@@ -101,7 +107,7 @@ func (c *client) want(status int) (_ *http.Response, body string) {
 	if err = errors.Join(err, resp.Body.Close()); err != nil || resp.StatusCode != status {
 		c.tb.Fatalf("%d %.200s (%v), want %d", resp.StatusCode, data, err, status)
 	}
-	return resp, string(data)
+	return head{resp.Header, resp.Close}, string(data)
 }
 
 func (c *client) wantEcho(path string) {
