@@ -1,8 +1,6 @@
 package manual
 
 import (
-	"os"
-	"path/filepath"
 	"testing"
 	"testing/fstest"
 
@@ -41,12 +39,6 @@ func TestGuideToAFleetBehindCloudflare(t *testing.T) {
 	t.Parallel()
 	first, second := newMachine(t), newMachine(t)
 	s3, standIn := testenv.StartS3(t), cloudflare.Start(t, cloudflare.Options{})
-	// versitygw removes a folder with its last object, and fails a write that meets
-	// that. The nodes' probes at their start would do so to the doctor's.
-	kept := fstest.MapFS{"configshield/default/probe/kept": {}}
-	if err := os.CopyFS(filepath.Join(s3.Dir, s3.Bucket), kept); err != nil {
-		t.Fatal(err)
-	}
 	reader{
 		t: t, machines: map[string]*machine{"edge-1": first, "edge-2": second},
 		own: map[string]string{

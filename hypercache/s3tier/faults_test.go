@@ -54,6 +54,24 @@ func TestEveryCallOutlastsASlowDown(t *testing.T) {
 	}
 }
 
+func TestAWriteOutlastsAConflictButDoesNotHideOneThatStays(t *testing.T) {
+	s3 := testenv.StartS3(t)
+	var conflicts atomic.Int32
+	tier := through(t, s3, func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodPut && conflicts.Add(-1) >= 0 {
+			s3proxy.Refuse(w, http.StatusConflict, "ExistingObjectIsDirectory")
+			return
+		}
+		s3proxy.To(s3).ServeHTTP(w, r)
+	})
+	conflicts.Store(2)
+	if err := tier.Put(t.Context(), "key", tiertest.Item(1, "x")); err != nil {
+		t.Error(err)
+	}
+	conflicts.Store(1000)
+	wantRemedy(t, tier.Probes()[0].Try(t.Context()), "ExistingObjectIsDirectory")
+}
+
 func TestWhatCannotPassWithinTheDeadlineIsNotAskedAgain(t *testing.T) {
 	for words, refuse := range map[string]http.HandlerFunc{
 		"fewer requests": func(w http.ResponseWriter, _ *http.Request) {

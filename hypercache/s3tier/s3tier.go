@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"net/http"
 	"strings"
 
 	"github.com/minio/minio-go/v7"
@@ -114,7 +115,11 @@ func (t *Tier) put(ctx context.Context, key string, value []byte, supersedes fun
 		case minio.PreconditionFailed, "ConditionalRequestConflict", minio.NoSuchKey:
 			// Another write came between the read and this one.
 		default:
-			return written.VersionID, t.explain(err, write)
+			// Other conflicts can pass too. A server that keeps objects as files has one
+			// when a delete removes the folder that this write needs.
+			if minio.ToErrorResponse(err).StatusCode != http.StatusConflict || attempt == putAttempts-1 {
+				return written.VersionID, t.explain(err, write)
+			}
 		}
 	}
 	return "", fmt.Errorf("%w: %w", errKeptChanging, err)
