@@ -15,4 +15,5 @@ caddy_version=$(GOWORK=off go -C "$root" list -m -f '{{.Version}}' github.com/ca
 version=$(GOWORK=off GOOS='' GOARCH='' go -C "$root" run -buildvcs=true ./scripts/version) || true
 [[ $version == v* ]] || version=v0.0.0
 
-exec "$root/.tools/bin/xcaddy" build "$caddy_version" --with "$module@${version%+dirty}=$root" --output "$root/caddy" "$@"
+# The checkout also stands for any other version that a plug-in requires.
+exec "$root/.tools/bin/xcaddy" build "$caddy_version" --replace "$module=$root" --with "$module@${version%+dirty}=$root" --output "$root/caddy" "$@"
