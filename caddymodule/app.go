@@ -18,6 +18,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/configshield/configshield/internal/doctor"
 )
@@ -117,6 +118,16 @@ func (a *App) Cleanup() error {
 	}
 	a.instances, a.direct = nil, nil
 	return nil
+}
+
+// httpApp returns the config's, which is empty if there are no sites. Every app must
+// be provisioned.
+func (a *App) httpApp() *caddyhttp.App {
+	loaded, err := a.ctx.AppIfConfigured("http")
+	if err != nil {
+		return new(caddyhttp.App)
+	}
+	return loaded.(*caddyhttp.App)
 }
 
 // findShield returns the shield that a handler names.

@@ -118,10 +118,7 @@ func (a *App) startDirect() error {
 	if len(a.direct) == 0 {
 		return nil
 	}
-	web := new(caddyhttp.App)
-	if loaded, err := a.ctx.AppIfConfigured("http"); err == nil {
-		web = loaded.(*caddyhttp.App)
-	}
+	web := a.httpApp()
 	taken := listenAddresses(web)
 	for _, s := range a.direct {
 		// Caddy's listeners share a port without an error, and each would get some of the connections.

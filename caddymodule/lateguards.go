@@ -24,11 +24,7 @@ import (
 
 // warnOfLateGuards tells the log and the doctor. Every app must be provisioned.
 func (a *App) warnOfLateGuards() {
-	loaded, err := a.ctx.AppIfConfigured("http")
-	if err != nil {
-		return
-	}
-	servers := loaded.(*caddyhttp.App).Servers
+	servers := a.httpApp().Servers
 	for _, name := range slices.Sorted(maps.Keys(servers)) {
 		for _, late := range lateGuards(servers[name]) {
 			a.mistakes[late.shield] = append(a.mistakes[late.shield], late.Finding)
