@@ -47,9 +47,7 @@ func describeStats(out *printer, s wire.Stats) {
 		rows = append(rows, []string{"nodes", nodesSentence(s.Fleet)})
 	}
 	rows = append(rows, []string{"version", versionSentence(s.Version)})
-	if s.Release != "" { // an older node sends none
-		rows = append(rows, []string{"release", "Configshield " + s.Release})
-	}
+	rows = append(rows, []string{"release", "Configshield " + s.Release})
 	out.blank()
 	out.table(rows)
 	out.section(pinRows(s.Pins))

@@ -40,7 +40,7 @@ func Binary(tb testing.TB) string {
 	}
 	root := testenv.Root(tb)
 	build.Do(func() {
-		build.path, build.err = compile(root, root, "caddy")
+		build.path, build.err = compile(root)
 	})
 	if build.err != nil {
 		tb.Fatal(build.err)
@@ -48,38 +48,15 @@ func Binary(tb testing.TB) string {
 	return build.path
 }
 
-// ReleasedBinary builds the last release, from the source that the check of the
-// API keeps.
-func ReleasedBinary(tb testing.TB) string {
-	tb.Helper()
-	testenv.Uncached(tb)
-	root := testenv.Root(tb)
-	// Go's build cache goes by path, so this one is the same each time.
-	source := filepath.Join(root, ".tools", "test", "release")
-	err := errors.Join(os.RemoveAll(source), os.CopyFS(filepath.Join(source, "cmd"), os.DirFS(filepath.Join(root, "cmd"))))
-	if err == nil {
-		err = exec.Command("tar", "-xzf", filepath.Join(root, "api", "baseline.tar.gz"), "-C", source).Run()
-	}
-	defer func() { _ = os.RemoveAll(source) }()
-	var path string
-	if err == nil {
-		path, err = compile(root, source, "caddy-release")
-	}
-	if err != nil {
-		tb.Fatal(err)
-	}
-	return path
-}
-
-func compile(root, source, name string) (path string, err error) {
-	path = filepath.Join(root, ".tools", "test", name)
+func compile(root string) (path string, err error) {
+	path = filepath.Join(root, ".tools", "test", "caddy")
 	args := []string{"build"}
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		path += "-race"
 		args = append(args, "-race")
 	}
 	cmd := exec.Command("go", append(args, "-o", path, "./cmd/caddy")...)
-	cmd.Dir = source
+	cmd.Dir = root
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building cmd/caddy: %w\n%s", err, out)
 	}
@@ -105,7 +82,7 @@ type Node struct {
 	Dir string
 	// Env is added to the environment of the node and its commands.
 	Env []string
-	// Binary is what it runs: this checkout's, unless it is changed.
+	// Binary is what it runs: the built Caddy, unless it is changed.
 	Binary string
 
 	tb     testing.TB
