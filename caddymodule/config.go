@@ -227,7 +227,7 @@ type Cloudflare struct {
 	// The hosts that serve the shield. Purges by URL need them.
 	Domains []string `json:"domains,omitempty" args:"<host>..."`
 
-	// tag (default) or url. Purges by URL miss copies with an Origin or a query.
+	// tag (default), or url to purge a config's addresses as well as its tag.
 	By string `json:"by,omitempty" args:"tag|url"`
 
 	// free (default), pro, business or enterprise. It sets the pace.

@@ -119,13 +119,14 @@ func (t *TTLs) options(in *instance) (remoteconfig.HandlerOptions, error) {
 		return remoteconfig.HandlerOptions{}, err
 	}
 	opts := remoteconfig.HandlerOptions{BrowserTTL: t.BrowserTTL.value(), CDNTTL: t.CDNTTL.value(), Compressor: in.compressor}
-	if in.settings.purgesByTag() && in.announcesChanges() {
+	if in.settings.reliesOnTags() && in.announcesChanges() {
 		opts.CDNTTL = cmp.Or(opts.CDNTTL, announcedCDNTTL)
 	}
 	return opts, nil
 }
 
-func (s *Shield) purgesByTag() bool {
+// reliesOnTags is false with "by url", which is for a zone that may drop them.
+func (s *Shield) reliesOnTags() bool {
 	return s.Purge != nil && purge.Method(s.Purge.Cloudflare.By) != purge.ByURL
 }
 

@@ -131,8 +131,9 @@ func (h *Handler) refreshAndRelay(ctx context.Context, req purge.Request) ([]pur
 		if errors.Is(err, purge.ErrInvalidRequest) {
 			return notes, badRequest("%s", sentence(err))
 		}
-		// Replies do not carry PostHog's tags, so relaying those would not do.
-		for _, token := range named.foreign {
+		// Relaying is not enough: replies do not carry PostHog's tags, and a purge of a URL
+		// misses the copies that browsers have fetched.
+		for _, token := range named.untagged {
 			if err != nil {
 				break
 			}
@@ -204,8 +205,8 @@ type purgeTargets struct {
 	documents []hypercache.Change
 	// scopes are whole kinds, or the whole shield.
 	scopes []hypercache.Scope
-	// foreign holds the tokens that were named by PostHog's tags.
-	foreign   []string
+	// untagged holds the tokens that were named by a URL or by PostHog's tag.
+	untagged  []string
 	unmatched int
 }
 
@@ -220,10 +221,17 @@ func (t *purgeTargets) addToken(token string) {
 	t.add(hypercache.Change{Document: teamDocument, Key: token})
 }
 
+func (t *purgeTargets) addUntagged(token string) {
+	t.addToken(token)
+	if !slices.Contains(t.untagged, token) {
+		t.untagged = append(t.untagged, token)
+	}
+}
+
 func (h *Handler) resolve(req purge.Request) (t purgeTargets) {
 	for _, address := range req.URLs {
 		if token, ok := tokenOfURL(address); ok {
-			t.addToken(token)
+			t.addUntagged(token)
 		} else {
 			t.unmatched++
 		}
@@ -233,8 +241,7 @@ func (h *Handler) resolve(req purge.Request) (t purgeTargets) {
 	found := map[string]bool{}
 	for _, tag := range req.Tags {
 		if token, ok := posthog.TokenOfTag(tag); ok && hypercache.ValidKey(token) {
-			t.addToken(token)
-			t.foreign = append(t.foreign, token)
+			t.addUntagged(token)
 		} else {
 			found[strings.ToLower(tag)] = false
 		}

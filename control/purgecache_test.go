@@ -71,8 +71,17 @@ func TestPurgeCacheOutlivesItsCallerAndASourceOutage(t *testing.T) {
 	s.call("GET health", "").want(200, "degraded", `"part":"backlog"`)
 
 	s.source.fail(nil)
-	s.awaitPurge(cachetag.Key("default", "phc_a"))
+	testenv.Eventually(t, "the refresh", func() bool { return !strings.Contains(s.call("GET health", "").Body.String(), "backlog") })
 	s.wantRead(config, `{"v":2}`)
+	s.call("GET purges", "").want(200, `"recorded":3`) // the URL, its tag, and the tag again after the change
+	s.awaitPurge(cachetag.Key("default", "phc_a"))
+}
+
+func TestPurgeCacheOfAURLAlsoPurgesBrowsersCopies(t *testing.T) {
+	s := newShield(t)
+	s.cached(config, `{"v":1}`)
+	s.call("POST purge_cache", `{"files": ["`+configURL+`"]}`).want(200)
+	s.awaitPurge(cachetag.Key("default", "phc_a"))
 }
 
 func TestPurgeCacheDoesNotBelieveAWeak404(t *testing.T) {

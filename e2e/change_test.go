@@ -239,7 +239,7 @@ func TestChangeFoundByRevalidationReachesEveryNodeAndIsPurged(t *testing.T) {
 	edge.wantUntouched("phc_same")
 }
 
-func TestPurgeByURLCoversEveryRouteAndDomain(t *testing.T) {
+func TestPurgeByURLCoversEveryRouteAndDomainAndBrowsersCopies(t *testing.T) {
 	t.Parallel()
 	cdn, _ := startCDN(t)
 	n := testcaddy.New(t, testcaddy.Config{})
@@ -259,12 +259,15 @@ func TestPurgeByURLCoversEveryRouteAndDomain(t *testing.T) {
 					return cacheStatus(reply) == "HIT" && strings.Contains(reply.Body, version(v))
 				})
 			}
+			e.await("phc_a", version(v))
 		}
 		// Or a repeat of the first change could pass for the purge of the second.
 		n.Await("the repeats", func() bool { return v == 2 || state[wire.Purges](t, n, "purges").Depth == 0 })
 	}
-	if _, tag := tags(t, n.Config("phc_a")); len(cdn.Purged(tag)) > 0 {
-		t.Error("the config was purged by tag")
+	for _, e := range edges {
+		if len(cdn.Purged(e.url+"/array/phc_a/config.js")) == 0 {
+			t.Errorf("nothing was purged by URL on %s", e.url)
+		}
 	}
 }
 

@@ -32,11 +32,6 @@ type Options struct {
 	// handed back to Redis at shutdown. Shields may share it.
 	StateDir string
 
-	// Paths returns the escaped URL paths at which a document is served, besides
-	// the built-in routes of remote_config, for purges by URL. An empty document
-	// stands for every kind. A change with no path at all is purged by tag.
-	Paths func(document, key string) []string
-
 	// HTTPClient lends its transport to calls to Cloudflare. It may be nil.
 	HTTPClient *http.Client
 	// Logger defaults to [slog.Default].
@@ -63,8 +58,8 @@ type Cloudflare struct {
 // A Method is a way to name what Cloudflare should remove.
 type Method string
 
-// Purges by tag remove every copy of a document. Purges by URL miss those that
-// were fetched with an Origin header or a query string.
+// A purge by tag removes every copy of a document, and every change gets one. ByURL also
+// purges a config's addresses, for copies that the CDN holds without their tags.
 const (
 	ByTag Method = "tag"
 	ByURL Method = "url"

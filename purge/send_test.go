@@ -85,22 +85,15 @@ func TestWhatAChangePurges(t *testing.T) {
 		{purge.ByTag, "", "K", []string{tag("K")}},
 		{purge.ByTag, "theme", "", []string{cachetag.Document(shield, "theme")}},
 		{purge.ByTag, "", "", []string{cachetag.Shield(shield)}},
-		{purge.ByURL, "remote_config", "K", urls(routes...)},
-		{purge.ByURL, "theme", "K", urls("/themes/K")},
-		{purge.ByURL, "", "K", urls(append(routes, "/themes/K")...)},
-		{purge.ByURL, "pathless", "K", []string{tag("K")}},
+		{purge.ByURL, "remote_config", "K", append(urls(routes...), tag("K"))},
+		{purge.ByURL, "", "K", append(urls(routes...), tag("K"))},
+		{purge.ByURL, "theme", "K", []string{tag("K")}},
 		{purge.ByURL, "theme", "", []string{cachetag.Document(shield, "theme")}},
 		{purge.ByURL, "", "", []string{cachetag.Shield(shield)}},
 	} {
 		t.Run(fmt.Sprint(tt.by, ",", tt.document, ",", tt.key), func(t *testing.T) {
 			simulate(t, purge.Free, func(t *testing.T, r *harness) {
 				r.opts.Cloudflare.By, r.opts.Cloudflare.Domains = tt.by, []string{"A.test", "http://b.test:8080/"}
-				r.opts.Paths = func(document, key string) []string {
-					if document == "theme" || document == "" {
-						return []string{"/themes/" + key}
-					}
-					return nil
-				}
 				done, err := r.start().Record(t.Context(), hypercache.Change{Document: tt.document, Key: tt.key})
 				if err != nil {
 					t.Fatal(err)
@@ -114,7 +107,7 @@ func TestWhatAChangePurges(t *testing.T) {
 						got = append(got, f.URL)
 					}
 				}
-				if diff := cmp.Diff(slices.Sorted(slices.Values(tt.want)), got); diff != "" {
+				if diff := cmp.Diff(slices.Sorted(slices.Values(tt.want)), slices.Sorted(slices.Values(got))); diff != "" {
 					t.Error(diff)
 				}
 				r.wantNoCallFailed()
@@ -255,10 +248,9 @@ func TestAThousandChangesStayWithinTheLimits(t *testing.T) {
 				time.Sleep(tt.within)
 				n.wantDepth(0)
 				r.wantNoCallFailed()
-				if tt.by == purge.ByTag {
-					r.wantPurged(2, keys...)
-				} else if got := n.Summary().Counters.Purged; got != 1000*12*2 {
-					t.Errorf("purged %d URLs", got)
+				r.wantPurged(2, keys...)
+				if got := n.Summary().Counters.Purged; tt.by == purge.ByURL && got != 1000*(12+1)*2 {
+					t.Errorf("purged %d URLs and tags", got)
 				}
 			})
 		})

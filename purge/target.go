@@ -1,8 +1,6 @@
 package purge
 
 import (
-	"strings"
-
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/cachetag"
 	"github.com/configshield/configshield/internal/routes"
@@ -27,11 +25,10 @@ func (o *Outbox) targets(rec record) []target {
 		}
 	}
 	for _, change := range rec.Changes {
-		if urls := o.urls(change); len(urls) > 0 {
-			add(ByURL, urls...)
-		} else {
-			add(ByTag, o.tag(change))
-		}
+		// A purge by URL removes only the copy that was fetched with no Origin and no query,
+		// and browsers send both. So the tag is purged whatever the method.
+		add(ByTag, o.tag(change))
+		add(ByURL, o.urls(change)...)
 	}
 	add(ByTag, rec.Tags...)
 	add(ByURL, rec.URLs...)
@@ -48,21 +45,16 @@ func (o *Outbox) tag(change hypercache.Change) string {
 	return cachetag.Shield(o.opts.Shield)
 }
 
-func (o *Outbox) urls(change hypercache.Change) []string {
-	if o.opts.Cloudflare.By != ByURL || change.Key == "" {
+// urls returns a config's addresses, if they are to be purged. Where other documents are
+// served is not known here.
+func (o *Outbox) urls(change hypercache.Change) (urls []string) {
+	isConfig := change.Document == "remote_config" || change.Document == ""
+	if o.opts.Cloudflare.By != ByURL || change.Key == "" || !isConfig {
 		return nil
 	}
-	var paths, urls []string
-	if change.Document == "remote_config" || change.Document == "" {
-		paths = routes.Cacheable(change.Key)
-	}
-	if o.opts.Paths != nil {
-		paths = append(paths, o.opts.Paths(change.Document, change.Key)...)
-	}
 	for _, domain := range o.opts.Cloudflare.Domains {
-		for _, path := range paths {
-			u := domain + "/" + strings.Trim(path, "/")
-			urls = append(urls, u, u+"/")
+		for _, path := range routes.Cacheable(change.Key) {
+			urls = append(urls, domain+path, domain+path+"/")
 		}
 	}
 	return urls
