@@ -65,7 +65,7 @@ func (op *operation) fromArchive(ctx context.Context, c *pendingWrite) *entry {
 			continue
 		}
 		if old, err := op.fromStored(value); err == nil && old.State == envelope.Document {
-			e := &entry{Record: envelope.Record{Body: old.Body, Packed: old.Packed, Hash: old.Hash, Validator: old.Validator}}
+			e := &entry{Record: envelope.Record{Body: old.Body, Packed: old.Packed, Hash: old.Hash, Validator: old.Validator, Private: old.Private || c.earlier.Private}}
 			if e.reuse(c.earlier); op.decode(op.id.key, e) == nil {
 				return e
 			}

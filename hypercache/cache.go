@@ -26,6 +26,10 @@ type Info struct {
 // ETag returns the stored document's ETag, or "" if there is no document.
 func (i Info) ETag() string { return i.entry.etag() }
 
+// Private reports whether the source has marked the document as not for shared caches. A
+// document that is published in its place keeps the mark.
+func (i Info) Private() bool { return i.entry != nil && i.entry.Private }
+
 // Get returns the document under key. The error is [ErrNotFound],
 // [ErrInvalidKey], [ErrUnavailable] or that of ctx. Cancelling ctx ends only
 // this caller's wait, not the load.

@@ -16,8 +16,8 @@ import (
 func (c *Collection) fetch(ctx context.Context, key string, earlier *entry, r request) (envelope.Record, error) {
 	s := c.store
 	req := Request{Document: c.Name(), Key: key, MaxSize: s.opts.MaxDocument, Bulk: r.bulk()}
-	req.Removed = earlier != nil && earlier.State == envelope.Removed
-	if earlier.isDocument() && earlier.Source == s.sourceID {
+	req.Removed = earlier != nil && earlier.State == envelope.Removed && !c.isForeign(&earlier.Record)
+	if earlier.isDocument() && s.isOwnSource(earlier.Source) {
 		req.Cached = earlier.Validator
 		if r.conditional && !r.rewrites() && s.versions.current().freshness(c.Name(), key, earlier.Version) == rules.Fresh {
 			req.Validator = earlier.Validator
@@ -44,7 +44,8 @@ func (c *Collection) fetch(ctx context.Context, key string, earlier *entry, r re
 		return err
 	})
 	if errors.Is(err, ErrNotModified) {
-		return envelope.Record{Body: earlier.Body, Packed: earlier.Packed, Hash: earlier.Hash, Validator: req.Validator}, nil
+		private := response.Private || earlier.Private && !response.StatesPrivacy
+		return envelope.Record{Body: earlier.Body, Packed: earlier.Packed, Hash: earlier.Hash, Validator: req.Validator, Private: private}, nil
 	}
 	if err != nil {
 		return envelope.Record{}, err
@@ -56,6 +57,7 @@ func (c *Collection) fetch(ctx context.Context, key string, earlier *entry, r re
 	if len(response.Validator) <= envelope.MaxValidator {
 		record.Validator = response.Validator
 	}
+	record.Private = response.Private
 	return record, err
 }
 

@@ -34,7 +34,12 @@ func (c *Collection) classify(e *entry) rules.Copy {
 }
 
 // usable reports whether a read may be answered with e.
-func (c *Collection) usable(e *entry) bool { return c.policy.Usable(c.classify(e)) }
+func (c *Collection) usable(e *entry) bool {
+	if c.policy.GrantsAccess && c.isRivals(e.record()) {
+		return false
+	}
+	return c.policy.Usable(c.classify(e))
+}
 
 // assess returns the freshness of e, given what Redis was found to hold.
 func (c *Collection) assess(key string, e *entry, redis rules.Holding) rules.Freshness {
@@ -42,10 +47,8 @@ func (c *Collection) assess(key string, e *entry, redis rules.Holding) rules.Fre
 		return rules.Unusable
 	}
 	s := c.store
-	facts := rules.Circumstances{Now: s.clock.Now(), Version: s.versions.current().freshness(c.Name(), key, e.Version), Redis: redis}
-	// Another node's source may differ for as long as a roll-out takes, so a
-	// foreign fingerprint only counts against what is older than this store.
-	if gap := time.Duration(s.sourceGap.Load()); gap > 0 || e.origin == rules.EarlierRun || e.Source != s.sourceID {
+	facts := rules.Circumstances{Now: s.clock.Now(), Version: s.versions.current().freshness(c.Name(), key, e.Version), Redis: redis, Foreign: c.isForeign(&e.Record)}
+	if gap := time.Duration(s.sourceGap.Load()); gap > 0 || e.origin == rules.EarlierRun || !s.isOwnSource(e.Source) {
 		facts.VerifiedSince = s.clock.At(gap)
 	}
 	return c.policyFor(key, &e.Record).Assess(key, &e.Record, facts)

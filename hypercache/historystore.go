@@ -91,7 +91,8 @@ func (h *storedHistory) write(ctx context.Context, list history.List, durable bo
 // change: what fails is done later. It returns the step that follows the write.
 func (op *operation) keepReplaced(ctx context.Context, c *pendingWrite, replaced *envelope.Record) (afterwards func()) {
 	s := op.store
-	if op.historyCount == 0 || replaced == nil {
+	// Two deployments on one prefix would share the list, and either could revert to the other's.
+	if op.historyCount == 0 || replaced == nil || s.clash() != nil {
 		return func() {}
 	}
 	whole, err := op.withBody(replaced)

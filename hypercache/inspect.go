@@ -107,6 +107,17 @@ func (c *Collection) SourceETag(ctx context.Context, key string) (string, error)
 	return etagOf(&record), nil
 }
 
+// FindPrivate returns the key of some document in memory that its source has marked as
+// private. It looks at all of memory.
+func (c *Collection) FindPrivate() (key string, found bool) {
+	for id, e := range c.store.memory.Documents() {
+		if id.c == c && e.Private {
+			return id.key, true
+		}
+	}
+	return "", false
+}
+
 // Evict drops the documents in scope from this node's memory, and returns how
 // many there were. One whose only copy is in memory stays.
 func (s *Store) Evict(scope Change) (evicted int) {

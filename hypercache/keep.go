@@ -48,7 +48,12 @@ func (op *operation) keeping(ctx context.Context, e *entry, answer uint64, at in
 
 // keep carries e on as confirmed, and notes what the source has.
 func (op *operation) keep(ctx context.Context, c *pendingWrite, e *entry, why rules.Keeping, answer uint64) (out Outcome, err error) {
+	private := e.Private
+	if c.next != nil {
+		private = c.next.Private // the source still says who may keep the document
+	}
 	c.earlier, c.next, c.kept = e, &entry{Record: e.Record}, true
+	c.next.Private = private
 	c.next.Doubted, c.next.Checked, c.next.Hold = 0, c.lease.began, rules.HoldOnKeep(&e.Record, why, answer)
 	if why != rules.KeepFrozen {
 		c.next.Written, c.next.Published = 0, true

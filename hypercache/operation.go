@@ -181,6 +181,9 @@ func (op *operation) consider(ctx context.Context, t *tier, l lookup) lookup {
 	case op.store.clock.Now() >= op.policy.Expiry(l.record):
 		return lookup{status: rules.Empty}
 	}
+	if op.noteOtherSource(l.record); op.outranksOwn(l.record) {
+		return lookup{status: rules.Foreign}
+	}
 	holding, err := op.adopt(ctx, l.record)
 	if err != nil {
 		return op.unreadable(err)

@@ -24,9 +24,14 @@ type Options struct {
 	// Source is where documents come from. Without one they are only
 	// published, and never expire.
 	Source Source
-	// SourceID changes when the source's settings do. Documents fetched under
-	// another ID are due for revalidation at once.
+	// SourceID names the source. A document that was fetched under another ID is served
+	// only while this source cannot answer.
 	SourceID string
+	// FormerSourceID is another ID of the same source, which stored documents may carry.
+	FormerSourceID string
+	// CheckSources, if set, returns an error while a store with another source is known to
+	// share the tiers. Whatever an operator writes then fails with it. It must do no I/O.
+	CheckSources func() error
 
 	// Redis is shared by the fleet and orders its writes.
 	Redis Coordinator

@@ -68,7 +68,7 @@ func (c *Collection) miss(ctx context.Context, key string) (Info, error) {
 		return c.load(detached, key)
 	})
 	var tooLong <-chan time.Time
-	if c.policy.GrantsAccess {
+	if c.policy.GrantsAccess || c.store.sourceIsFailing() {
 		tooLong = time.Tick(revalidationWait)
 	}
 	for {
@@ -79,12 +79,21 @@ func (c *Collection) miss(ctx context.Context, key string) (Info, error) {
 			return Info{}, ctx.Err()
 		case <-tooLong:
 			// The load goes on. Until it ends, this reader and the next get what there is.
-			if e := c.store.memory.Peek(docID{c, key}); c.usable(e) {
+			if e := c.store.memory.Peek(docID{c, key}); c.usable(e) && c.answersSlowLoad(e) {
 				c.postpone(e, retryRevalidation)
 				return Info{Stale: e.isStale(c.store.clock.Uptime()), entry: e}, nil
 			}
 		}
 	}
+}
+
+// answersSlowLoad reports whether a reader gets e when its load takes long. A slow source
+// can still answer, so a foreign copy waits for it unless it is known to be failing.
+func (c *Collection) answersSlowLoad(e *entry) bool {
+	if c.isForeign(&e.Record) {
+		return c.store.sourceIsFailing()
+	}
+	return c.policy.GrantsAccess
 }
 
 func detach(ctx context.Context) context.Context {
@@ -167,7 +176,7 @@ func (op *operation) answerAnyway(ctx context.Context, err error) (Info, error) 
 	switch {
 	case err != nil && e == nil:
 		return Info{}, unavailable(err)
-	case err != nil:
+	case err != nil, op.isForeign(e.record()):
 		op.postpone(e, retryRevalidation)
 	case e == nil:
 		// The load worked. Either it took longer than the TTL, or the key was

@@ -376,7 +376,7 @@ func TestWeakNotFound(t *testing.T) {
 	}
 }
 
-func TestNewSettingsStartWarmAndANewSourceMakesEverythingDue(t *testing.T) {
+func TestNewSettingsStartWarmAndANewSourceIsAskedFirst(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		old := start(t, hypercache.Options{Source: newOrigin("a", "v1"), SourceID: "one"})
 		old.want("a", "v1")
@@ -384,10 +384,13 @@ func TestNewSettingsStartWarmAndANewSourceMakesEverythingDue(t *testing.T) {
 
 		same := start(t, hypercache.Options{Source: newOrigin("a", "v2"), SourceID: "one"})
 		other := start(t, hypercache.Options{Source: newOrigin("a", "v2"), SourceID: "two"})
-		for _, n := range []node{same, other} {
-			n.store.Inherit(old.store)
-			n.wantFrom("a", "v1", hypercache.FromMemory)
-		}
+		same.store.Inherit(old.store)
+		same.wantFrom("a", "v1", hypercache.FromMemory)
+		other.store.Inherit(old.store)
+		other.wantFrom("a", "v2", hypercache.FromSource)
+		renamed := start(t, hypercache.Options{Source: newOrigin("a", "v2"), SourceID: "two", FormerSourceID: "one"})
+		renamed.store.Inherit(old.store)
+		renamed.wantFrom("a", "v1", hypercache.FromMemory)
 		synctest.Wait()
 		old.want("a", "v1")
 		same.want("a", "v1")

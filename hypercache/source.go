@@ -46,6 +46,10 @@ type Response struct {
 	Body []byte
 	// Validator, such as an HTTP ETag, comes back in the next Request.
 	Validator string
+	// Private means that the document is not for shared caches; see [Info.Private].
+	Private bool
+	// StatesPrivacy is for an [ErrNotModified] whose Private replaces the cached copy's.
+	StatesPrivacy bool
 	// Location names the file or address in messages about a bad body.
 	Location string
 }

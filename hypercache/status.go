@@ -14,6 +14,8 @@ type Status struct {
 	// Doubting means that the source answers "not found" for known documents
 	// and has found none since. They are still served.
 	Doubting bool
+	// OtherSource means that a store with another source has lately written to a shared tier.
+	OtherSource bool
 	// Rejected lists up to 100 documents that were bad when this node last
 	// fetched them, oldest first.
 	Rejected []Rejection
@@ -47,7 +49,7 @@ func (s *Store) Status() Status {
 	}
 	status := Status{
 		Dependencies: s.Dependencies(), Abilities: s.abilities.list(), Doubting: s.doubting.Load() || s.awaitsRecheck(), Rejected: s.rejected.list(),
-		Unfinished: len(unfinished), MemoryLimit: s.opts.Memory, Pins: s.pins(), Freezes: s.holds.current().freezesAt(s.now()),
+		OtherSource: s.seesOtherSource(), Unfinished: len(unfinished), MemoryLimit: s.opts.Memory, Pins: s.pins(), Freezes: s.holds.current().freezesAt(s.now()),
 	}
 	status.Documents, status.Misses, status.MemoryBytes = s.memory.Usage()
 	for _, state := range [...]*Collection{s.versions.document.Collection, s.holds.document.Collection} {

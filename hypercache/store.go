@@ -1,6 +1,7 @@
 package hypercache
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"maps"
@@ -25,9 +26,10 @@ const warningBurst = 20
 // A Store is one set of tiers, shared by every kind registered on it. It is
 // safe for concurrent use.
 type Store struct {
-	opts     Options
-	sourceID uint64
-	warnings *slog.Logger
+	opts Options
+	// sourceID is what records get, and formerSourceID what they may have instead.
+	sourceID, formerSourceID uint64
+	warnings                 *slog.Logger
 
 	clock     *clock.Clock
 	memory    *memory.Memory[docID, *entry]
@@ -49,6 +51,8 @@ type Store struct {
 	epoch atomic.Uint32
 	// sourceGap is the uptime at which the source last lost track of changes.
 	sourceGap atomic.Int64
+	// otherSourceSeen is the date of the latest foreign record that was found in a shared tier.
+	otherSourceSeen atomic.Int64
 	// doubting is set from a weak 404 until a fetch finds some document, unless
 	// the doubt is in the queue.
 	doubting atomic.Bool
@@ -72,19 +76,20 @@ func New(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{
-		opts:        opts,
-		sourceID:    hashOf([]byte(opts.SourceID)),
-		warnings:    logthrottle.New(opts.Logger, warningBurst),
-		clock:       clock.New(),
-		memory:      memory.New(opts.Memory, weigh, func(id docID) { id.c.emit(Event{Op: OpEvict, Key: id.key}) }),
-		limits:      newLookupLimits(opts.UnknownRate),
-		refills:     rate.NewLimiter(rate.Limit(opts.RefillRate), 1+opts.RefillRate/50),
-		redis:       newTier(opts.Redis, "redis", FromRedis, opts.RedisTimeout, opts.Logger),
-		dedicated:   newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.DedicatedRedisTimeout, opts.Logger),
-		s3:          newTier(opts.S3, "s3", FromS3, opts.S3Timeout, opts.Logger),
-		disk:        newTier(opts.Disk, "disk", FromDisk, diskTimeout, opts.Logger),
-		source:      newBreaker("source", opts.SourceTimeout, sourceFailures, opts.Logger),
-		collections: map[string]*Collection{},
+		opts:           opts,
+		sourceID:       hashOf([]byte(opts.SourceID)),
+		formerSourceID: hashOf([]byte(cmp.Or(opts.FormerSourceID, opts.SourceID))),
+		warnings:       logthrottle.New(opts.Logger, warningBurst),
+		clock:          clock.New(),
+		memory:         memory.New(opts.Memory, weigh, func(id docID) { id.c.emit(Event{Op: OpEvict, Key: id.key}) }),
+		limits:         newLookupLimits(opts.UnknownRate),
+		refills:        rate.NewLimiter(rate.Limit(opts.RefillRate), 1+opts.RefillRate/50),
+		redis:          newTier(opts.Redis, "redis", FromRedis, opts.RedisTimeout, opts.Logger),
+		dedicated:      newTier(opts.DedicatedRedis, "flags_redis", FromRedis, opts.DedicatedRedisTimeout, opts.Logger),
+		s3:             newTier(opts.S3, "s3", FromS3, opts.S3Timeout, opts.Logger),
+		disk:           newTier(opts.Disk, "disk", FromDisk, diskTimeout, opts.Logger),
+		source:         newBreaker("source", opts.SourceTimeout, sourceFailures, opts.Logger),
+		collections:    map[string]*Collection{},
 	}
 	if opts.Redis != nil {
 		s.fleet = newFleet(opts.Redis, s.redis, s.clock)

@@ -121,7 +121,7 @@ func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (
 	if c.earlier != nil {
 		doubtedSince = c.earlier.Doubted
 	}
-	conclusion := rules.Conclude(rules.Weigh(answerOf(err), req.believe, doubtedSince, l.began), req.trigger, c.facts)
+	conclusion := rules.Conclude(rules.Weigh(answerOf(err), req.believe || op.isRivals(c.earlier.record()), doubtedSince, l.began), req.trigger, c.facts)
 	if conclusion == rules.WriteNothing {
 		return result, err
 	}
@@ -154,7 +154,7 @@ func (op *operation) fetchAndWrite(ctx context.Context, l *lease, req request) (
 	}
 	if conclusion == rules.DoubtLocally {
 		op.stamp(c)
-		c.next.origin = c.earlier.origin
+		c.next.origin, c.next.Source = c.earlier.origin, c.earlier.Source
 		return Outcome{ETag: c.next.etag(), Doubted: true}, op.confirm(ctx, c)
 	}
 	result, err = op.write(ctx, c)

@@ -87,8 +87,8 @@ func (op *operation) takeChange(ctx context.Context, _ repair.Work) error {
 	}
 	err := op.checkS3AndRestore(ctx)
 	switch e := op.held(); {
-	case op.redis.status == rules.NewerRelease:
-		// This release cannot read the change, but the source has it too.
+	case op.redis.status == rules.NewerRelease, op.redis.status == rules.Foreign:
+		// This node cannot use the change, but its source may have it too.
 		s.changedAtSource(op.id.asChange())
 	case op.freshness(e) == rules.Unverified:
 		s.catchUpLater(op.id, e)

@@ -108,6 +108,9 @@ func (c *Collection) publish(ctx context.Context, key string, req request, edit 
 	start := time.Now()
 	defer c.store.track()()
 	defer func() { c.emit(Event{Op: OpSync, Key: key, Cause: req.cause, Duration: time.Since(start), Err: err}) }()
+	if err := c.store.clash(); err != nil && !c.kind.Internal {
+		return Outcome{}, err
+	}
 	m := resident
 	if memoryIsHome := c.store.diskIsHome() && c.store.disk == nil; req.imported && !memoryIsHome {
 		m = ifResident
@@ -130,6 +133,7 @@ func (c *Collection) publish(ctx context.Context, key string, req request, edit 
 			return nil
 		}
 		attempt.Published, attempt.Written, attempt.Checked = true, 0, 0
+		attempt.Private = change.held.isDocument() && change.held.Private
 		attempt.saved.Store(false)
 		change.next = attempt
 		out, err = op.write(ctx, change)

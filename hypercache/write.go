@@ -37,6 +37,8 @@ func (op *operation) newWrite(l *lease, req request) *pendingWrite {
 	if e := c.earlier; e != nil {
 		kind := op.classify(e)
 		c.facts = rules.Earlier{Copy: kind, Local: e.Local, Trusted: rules.Trust(kind, e.origin, op.redis.beside(e), op.s3.beside(e))}
+		// Only the source's own word can make a foreign document this source's.
+		c.facts.Trusted = c.facts.Trusted && !op.isForeign(&e.Record)
 	}
 	return c
 }

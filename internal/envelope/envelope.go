@@ -20,9 +20,10 @@
 //	74     2  length of the validator
 //	76        validator, or if flagged as held a [Hold]; then the body, in one zstd frame if flagged
 //
-// If flagged as packed, a skippable zstd frame follows, which a release that does
-// not know the flag passes over. It holds the id of the packing (8 bytes), the
-// packed form of the body, and the length of that (4 bytes).
+// The flags are all taken, so a private record has " private" after its validator or hold.
+//
+// If flagged as packed, a skippable zstd frame follows. It holds the id of the
+// packing (8 bytes), the packed form of the body, and the length of that (4 bytes).
 package envelope
 
 import (
@@ -33,6 +34,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"runtime"
+	"strings"
 
 	"github.com/klauspost/compress/zstd"
 )
@@ -46,6 +48,7 @@ const (
 	MaxValidator = 1024
 
 	magic         = "CSHD"
+	privateMark   = " private"
 	stableSize    = 20
 	fixedSize     = 76
 	compressAbove = 1024
@@ -120,6 +123,8 @@ type Record struct {
 	Purged, Announced bool
 	// Final records are not undone by the rollback of a version.
 	Final bool
+	// Private documents are not for shared caches, since their source says so.
+	Private bool
 	// Version is the cache version under which the record was written.
 	Version uint64
 	// Written is when this revision was made. One that only carries an earlier
@@ -169,6 +174,9 @@ func EncodePacked(r *Record, packing uint64) []byte {
 	validator := r.Validator
 	if r.Hold != nil {
 		validator, flags = r.Hold.text(), flags|flagHeld
+	}
+	if r.Private {
+		validator += privateMark
 	}
 	be := binary.BigEndian
 	b := make([]byte, 0, fixedSize+len(validator)+min(len(r.Body), compressAbove+len(r.Body)/4)+2*packedFraming+len(r.Packed))
@@ -272,6 +280,7 @@ func DecodePacked(b []byte, maxBody int64, packing uint64) (Record, error) {
 		Body:      body,
 		Packed:    packed,
 	}
+	r.Validator, r.Private = strings.CutSuffix(r.Validator, privateMark)
 	if flags&flagHeld != 0 {
 		r.Hold, err = parseHold(r.Validator)
 		r.Validator = ""

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
+	"os"
+	"path/filepath"
 	"reflect"
 	"testing"
 )
@@ -29,6 +31,24 @@ func TestRecordsSurviveAndLargeOnesShrink(t *testing.T) {
 		}
 		if _, err := Decode(value, int64(size-1)); err == nil {
 			t.Errorf("%d bytes: decoded past the limit", size)
+		}
+	}
+}
+
+// The samples are what users have stored, and are never changed.
+func TestStoredPrivateRecordsStayPrivate(t *testing.T) {
+	fetched, held := sample(10), sample(10)
+	fetched.Private = true
+	held.Private, held.Validator, held.Hold = true, "", &Hold{Pinned: 12, Source: 13}
+	for name, want := range map[string]Record{"format-1-private": fetched, "format-1-private-held": held} {
+		stored, err := os.ReadFile(filepath.Join("testdata", name))
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, value := range [][]byte{stored, Encode(&want)} {
+			if got, err := Decode(value, 10); err != nil || !reflect.DeepEqual(got, want) {
+				t.Errorf("%s: got %+v, %v", name, got, err)
+			}
 		}
 	}
 }

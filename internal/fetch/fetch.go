@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/lib/cachecontrol"
 	"github.com/configshield/configshield/internal/lib/cafile"
 	"github.com/configshield/configshield/internal/lib/httppool"
 )
@@ -80,6 +81,8 @@ type Request struct {
 	// Framed refuses a body that ends only where its connection does. That is for
 	// content which, unlike JSON, does not show whether it is whole.
 	Framed bool
+	// HeedsPrivate marks the response as private if its headers keep it out of shared caches.
+	HeedsPrivate bool
 }
 
 // ErrHTML is for a login or maintenance page, which is a fault of the origin and
@@ -121,14 +124,16 @@ func Status(err error) int {
 // [hypercache.ErrNotModified], and any other status a [StatusError].
 func (c *Client) Get(ctx context.Context, req Request) (hypercache.Response, error) {
 	location := Location(req.URL)
-	body, etag, err := c.get(ctx, req)
+	body, header, err := c.get(ctx, req)
+	private := req.HeedsPrivate && cachecontrol.IsPrivate(header)
 	if err != nil {
-		return hypercache.Response{}, fmt.Errorf("GET %s: %w", location, err)
+		return hypercache.Response{Private: private, StatesPrivacy: header["Cache-Control"] != nil}, fmt.Errorf("GET %s: %w", location, err)
 	}
+	etag := header.Get("ETag")
 	if len(etag) > maxETag {
 		etag = ""
 	}
-	return hypercache.Response{Body: body, Validator: etag, Location: location}, nil
+	return hypercache.Response{Body: body, Validator: etag, Private: private, Location: location}, nil
 }
 
 // Location returns u as an error may quote it: without credentials or query.
@@ -136,39 +141,39 @@ func Location(u *url.URL) string {
 	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
 }
 
-func (c *Client) get(ctx context.Context, req Request) (body []byte, etag string, err error) {
+func (c *Client) get(ctx context.Context, req Request) (body []byte, _ http.Header, err error) {
 	resp, err := c.transport.RoundTrip(req.build().WithContext(ctx))
 	if err != nil {
-		return nil, "", err
+		return nil, nil, err
 	}
 	defer resp.Body.Close()
 
 	if resp.StatusCode == http.StatusNotModified && req.Validator != "" {
-		return nil, "", hypercache.ErrNotModified
+		return nil, resp.Header, hypercache.ErrNotModified
 	}
 	if resp.StatusCode != http.StatusOK {
 		status := &StatusError{Code: resp.StatusCode, Header: resp.Header}
 		if page, err := io.ReadAll(io.LimitReader(resp.Body, maxPage)); err == nil {
 			status.Page = page
 		}
-		return nil, "", throttled(status)
+		return nil, nil, throttled(status)
 	}
 	// The transport has unpacked gzip and removed its header.
 	if coding := resp.Header.Get("Content-Encoding"); coding != "" && !strings.EqualFold(coding, "identity") {
-		return nil, "", fmt.Errorf("the reply has Content-Encoding %.20q, and only gzip was asked for", coding)
+		return nil, nil, fmt.Errorf("the reply has Content-Encoding %.20q, and only gzip was asked for", coding)
 	}
 	if req.Framed && resp.ProtoMajor == 1 && resp.ContentLength < 0 && len(resp.TransferEncoding) == 0 && !resp.Uncompressed {
-		return nil, "", errors.New("the reply does not say how long it is, so it may be cut off")
+		return nil, nil, errors.New("the reply does not say how long it is, so it may be cut off")
 	}
 	body, err = ReadAll(resp.Body, req.MaxSize)
 	// Content-Type does not tell: some servers label everything text/html.
 	if bytes.HasPrefix(bytes.TrimLeft(body, "\uFEFF \t\r\n"), []byte("<")) {
-		return nil, "", ErrHTML
+		return nil, nil, ErrHTML
 	}
 	if err != nil {
-		return nil, "", fmt.Errorf("reading the reply: %w", err)
+		return nil, nil, fmt.Errorf("reading the reply: %w", err)
 	}
-	return body, resp.Header.Get("ETag"), nil
+	return body, resp.Header, nil
 }
 
 func (req Request) build() *http.Request {

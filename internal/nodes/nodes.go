@@ -31,6 +31,8 @@ type Options struct {
 	// Name is what [Name] returned, and Settings what [Digest] did.
 	Name     string
 	Settings map[string]string
+	// Source names the node's source, and is empty if it has none.
+	Source string
 	// Redis is nil for a fleet of one.
 	Redis  redis.UniversalClient
 	Prefix string
@@ -125,7 +127,7 @@ func (l *List) own() report {
 			Detail: "Another running node is also named " + l.opts.Name + ", so the two show as one.",
 			Remedy: "Give each process its own host name or state_dir."})
 	}
-	return report{Release: release.Version(), Started: l.started, Settings: l.opts.Settings, Problems: shortened(problems)}
+	return report{Release: release.Version(), Started: l.started, Source: sourceMark(l.opts.Source), Settings: l.opts.Settings, Problems: shortened(problems)}
 }
 
 func (l *List) self() node { return node{name: l.opts.Name, report: l.own(), heard: time.Now()} }
@@ -141,4 +143,6 @@ func (l *List) Nodes() wire.Nodes {
 }
 
 // Faults returns what the fleet adds to this node's health, without I/O.
-func (l *List) Faults() []wire.Fault { return l.current().faults(l.self(), l.started) }
+func (l *List) Faults() []wire.Fault {
+	return append(l.sourceFaults(), l.current().faults(l.self(), l.started)...)
+}

@@ -19,6 +19,7 @@ type report struct {
 	Release  string            `json:"release"`
 	Started  time.Time         `json:"started"`
 	Stopped  bool              `json:"stopped,omitempty"`
+	Source   string            `json:"source,omitempty"`
 	Settings map[string]string `json:"settings,omitempty"`
 	Problems []wire.Fault      `json:"problems,omitempty"`
 }

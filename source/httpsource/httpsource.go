@@ -106,7 +106,7 @@ func (s *Source) Fetch(ctx context.Context, req hypercache.Request) (hypercache.
 		return hypercache.Response{}, err
 	}
 	resp, err := s.client.Get(ctx, fetch.Request{
-		URL: s.address(req.Document, req.Key), Header: s.header, Validator: req.Validator, MaxSize: req.MaxSize,
+		URL: s.address(req.Document, req.Key), Header: s.header, Validator: req.Validator, MaxSize: req.MaxSize, HeedsPrivate: true,
 	})
 	if status := fetch.Status(err); status == http.StatusNotFound || status == http.StatusGone {
 		err = fmt.Errorf("%w: %w", err, hypercache.ErrMaybeGone)

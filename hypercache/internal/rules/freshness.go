@@ -135,6 +135,8 @@ const (
 	Old
 	// Unverified may have missed a change, whatever its age.
 	Unverified
+	// OtherSource is foreign, and served only if this node's source cannot answer.
+	OtherSource
 	// RolledBack was written under a cache version that has been undone.
 	RolledBack
 	// Unusable cannot be served at all.
@@ -156,6 +158,8 @@ type Circumstances struct {
 	// Version is [Fresh], [Outdated] or [RolledBack].
 	Version Freshness
 	Redis   Holding
+	// Foreign is set if the copy was fetched from another source.
+	Foreign bool
 }
 
 // Assess returns the freshness of r, which may be nil.
@@ -168,6 +172,8 @@ func (p Policy) Assess(key string, r *Record, c Circumstances) Freshness {
 	switch {
 	case p.Stands(r, c.Now):
 		return Standing
+	case c.Foreign:
+		return OtherSource
 	case c.Version == RolledBack:
 		return RolledBack
 	case c.Redis == Conflicting, r.Checked > c.Now+maxSkew.Microseconds():

@@ -35,7 +35,7 @@ func (p Purging) Needed() bool { return p >= PurgeChanged }
 // PurgeOnWrite decides for the node that makes a new revision.
 func PurgeOnWrite(t Trigger, d Difference) Purging {
 	switch {
-	case d == Changed:
+	case d == Changed, d == MadePrivate:
 		return PurgeChanged
 	case d == Unknown && t.Announced():
 		return PurgeUnknown
@@ -52,7 +52,7 @@ func PurgeOnAdopt(found, held *Record, now int64) Purging {
 	switch {
 	case held == nil, held.State != envelope.Document:
 		return NoPurgeOfAbsence
-	case SameContent(found, held):
+	case SameContent(found, held) && !becomesPrivate(held, found):
 		return NoPurgeSameContent
 	case !found.Purged:
 		return PurgeWriterDidNot

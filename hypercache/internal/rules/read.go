@@ -22,7 +22,7 @@ func Serve(p Policy, held Copy, f Freshness) Serving {
 	switch {
 	case f == Standing, f == Fresh:
 		return ServeAsIs
-	case f == Unusable:
+	case f == Unusable, f == OtherSource:
 		return Load
 	case held.IsDocument() && (f == Expiring || f == Outdated):
 		return ServeAndRevalidate
@@ -76,7 +76,7 @@ func Fetch(a Attempt, f Freshness) Fetching {
 		return FetchDue
 	case CatchUp:
 		// Age alone is no reason to fetch what nobody reads.
-		if f != Unverified && f != RolledBack {
+		if f != Unverified && f != OtherSource && f != RolledBack {
 			return SkipNotDue
 		}
 		return FetchDue

@@ -24,6 +24,7 @@
 //	             source; a freeze does so for a whole kind
 //	local        written while Redis was out of reach, so in no order with the
 //	             fleet's records
+//	foreign      fetched from another source than this node's
 //	doubted      kept through a 404 that is not confirmed
 //	cross-check  the fetch of another key, which shows whether the source works
 //	final        not to be undone by the rollback of a cache version
@@ -95,6 +96,8 @@ const (
 	Ahead
 	// Conflicting has another record, and only the source can say which is right.
 	Conflicting
+	// Foreign has a later record from another source, which says nothing of this one.
+	Foreign
 )
 
 // Lacks reports whether the tier would take this node's copy.
@@ -103,7 +106,7 @@ func (h Holding) Lacks() bool { return h == Empty || h == Behind }
 // Unwritable reports whether a write has to go on without the tier.
 func (h Holding) Unwritable() bool { return h == Failed || h == NewerRelease }
 
-func (h Holding) differs() bool { return h.Lacks() || h == Conflicting }
+func (h Holding) differs() bool { return h.Lacks() || h == Conflicting || h == Foreign }
 
 // A Trigger is why a key is fetched or written.
 type Trigger uint8

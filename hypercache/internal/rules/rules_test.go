@@ -135,17 +135,17 @@ func TestAssess(t *testing.T) {
 		fetched,missing  !expired     *       RolledBack   *             RolledBack
 		fetched,missing  !expired     yes     !RolledBack  *             Unverified
 		fetched,missing  future       no      !RolledBack  *             Unverified
-		fetched          new,due,old  no      !RolledBack  differs       Unverified
+		fetched          new,due,old  no      !RolledBack  doubts        Unverified
 		missing          new,due,old  no      !RolledBack  Conflicting   Unverified
-		fetched          old          no      !RolledBack  !differs      Old
+		fetched          old          no      !RolledBack  !doubts       Old
 		missing          old          no      !RolledBack  !Conflicting  Old
-		fetched          new,due      no      Outdated     !differs      Outdated
+		fetched          new,due      no      Outdated     !doubts       Outdated
 		missing          new,due      no      Outdated     !Conflicting  Outdated
-		fetched          due          no      Fresh        !differs      Expiring
+		fetched          due          no      Fresh        !doubts       Expiring
 		missing          due          no      Fresh        !Conflicting  Expiring
-		fetched          new          no      Fresh        !differs      Fresh
+		fetched          new          no      Fresh        !doubts       Fresh
 		missing          new          no      Fresh        !Conflicting  Fresh
-	`, "Standing Fresh - Expiring Outdated Old Unverified RolledBack Unusable",
+	`, "Standing Fresh - Expiring Outdated Old Unverified - RolledBack Unusable",
 		[]string{"none cleared publish fetched missing", "future new due old expired", noYes, "Fresh Outdated RolledBack", holdings},
 		func(in []uint8) Freshness {
 			r := []*Record{nil, {State: envelope.Cleared}, {Published: true}, {}, {State: envelope.Missing}}[in[0]]
@@ -170,7 +170,7 @@ func TestAssessOfAnImmutableKey(t *testing.T) {
 		fetched  halfway  *       Fresh        !Conflicting  Expiring
 		missing  *        yes     !RolledBack  !Conflicting  Unverified
 		missing  *        no      !RolledBack  !Conflicting  Old
-	`, "- Fresh - Expiring Outdated Old Unverified RolledBack",
+	`, "- Fresh - Expiring Outdated Old Unverified - RolledBack",
 		[]string{"fetched missing", "old halfway", noYes, "Fresh Outdated RolledBack", holdings},
 		func(in []uint8) Freshness {
 			r := []*Record{{}, {State: envelope.Missing}}[in[0]]
@@ -194,12 +194,12 @@ func TestServe(t *testing.T) {
 	checkTable(t, `
 		held  freshness                            grants  serving
 		*     Standing,Fresh                       *       ServeAsIs
-		*     Unusable                             *       Load
+		*     Unusable,OtherSource                 *       Load
 		doc   Expiring,Outdated                    *       ServeAndRevalidate
 		doc   Unchecked,Old,Unverified,RolledBack  no      ServeAndRevalidate
 		doc   Unchecked,Old,Unverified,RolledBack  yes     LoadBriefly
-		!doc  !Standing,Fresh,Unusable             no      Load
-		!doc  !Standing,Fresh,Unusable             yes     LoadBriefly
+		!doc  !Standing,Fresh,Unusable,OtherSource no      Load
+		!doc  !Standing,Fresh,Unusable,OtherSource yes     LoadBriefly
 	`, "ServeAsIs ServeAndRevalidate Load LoadBriefly", []string{copies, freshnesses, noYes}, func(in []uint8) Serving {
 		return Serve(Policy{GrantsAccess: in[2] == 1}, Copy(in[0]), Freshness(in[1]))
 	})
@@ -213,8 +213,8 @@ func TestFetch(t *testing.T) {
 		*                                   !Standing                        *          *          yes         FetchOnRequest
 		Read,Revalidation                   due                              *          *          no          FetchDue
 		Read,Revalidation                   Fresh,Unchecked                  *          *          no          SkipNotDue
-		CatchUp                             Unverified,RolledBack            *          *          no          FetchDue
-		CatchUp                             !Standing,Unverified,RolledBack  *          *          no          SkipNotDue
+		CatchUp                             Unverified,OtherSource,RolledBack  *        *          no          FetchDue
+		CatchUp                             !Standing,Unverified,OtherSource,RolledBack  *  *          no          SkipNotDue
 		Warm,Notice                         Fresh,Unchecked                  *          yes        no          SkipJustFetched
 		Warm,Notice                         Fresh,Unchecked                  *          no         no          FetchOnRequest
 		Warm,Notice                         due                              *          *          no          FetchOnRequest
@@ -276,7 +276,7 @@ func TestDiffer(t *testing.T) {
 		*           removed  removed                           !other     Identical
 		announced   v1       quiet,undoable                    !other     Restamped
 		!announced  v1       quiet,undoable                    !other     Identical
-	`, differences, []string{triggers, "v1 removed", "none cleared missing removed v1 restamped aged other quiet undoable", "none cleared other"}, func(in []uint8) Difference {
+	`, "Identical Restamped Unknown - Changed", []string{triggers, "v1 removed", "none cleared missing removed v1 restamped aged other quiet undoable", "none cleared other"}, func(in []uint8) Difference {
 		next := []*Record{{Hash: 1}, {State: envelope.Removed}}[in[1]]
 		earlier := []*Record{
 			nil, {State: envelope.Cleared}, {State: envelope.Missing}, {State: envelope.Removed},
@@ -289,17 +289,36 @@ func TestDiffer(t *testing.T) {
 	})
 }
 
+func TestDocumentThatBecomesPrivateIsPurgedByWriterAndReaders(t *testing.T) {
+	open, private := &Record{Hash: 1, Written: now}, &Record{Hash: 1, Written: now, Private: true}
+	if closing, opening := policy.Differ(Revalidation, private, open), policy.Differ(Revalidation, open, private); closing != MadePrivate || opening != Restamped {
+		t.Errorf("got %d and %d", closing, opening)
+	}
+	if closing, opening := PurgeOnAdopt(private, open, now), PurgeOnAdopt(open, private, now); !closing.Needed() || opening.Needed() {
+		t.Errorf("got %d and %d", closing, opening)
+	}
+}
+
+func TestForeignCopyIsNeverFresh(t *testing.T) {
+	r := &Record{Written: now, Head: envelope.Head{Checked: now}}
+	if got := policy.Assess("key", r, Circumstances{Now: now, Version: Fresh, Foreign: true}); got != OtherSource {
+		t.Errorf("got %d", got)
+	}
+}
+
 func TestStore(t *testing.T) {
 	checkTable(t, `
 		trigger                next      difference           redis                s3        storing
 		announced              !Missing  *                    unwritable           *         StoreLocally
 		announced              Missing   *                    unwritable           *         MissInMemory
 		!announced             *         Identical,Restamped  unwritable           *         Confirm
-		!announced             !Missing  Unknown,Changed      unwritable           *         StoreLocally
-		!announced             Missing   Unknown,Changed      unwritable           *         MissInMemory
+		!announced             !Missing  Unknown,news         unwritable           *         StoreLocally
+		!announced             Missing   Unknown,news         unwritable           *         MissInMemory
 		rewrites               !Missing  *                    !unwritable          *         StoreEverywhere
 		!rewrites              !Missing  !Identical           !unwritable          *         StoreEverywhere
-		!rewrites              !Missing  Identical            differs              *         StoreEverywhere
+		!rewrites              !Missing  Identical            doubts               *         StoreEverywhere
+		!rewrites,Notice       !Missing  Identical            Foreign              *         StoreEverywhere
+		Notice                 *         Identical            Foreign              *         Confirm
 		!rewrites              !Missing  Identical            !differs,unwritable  differs   StoreEverywhere
 		!rewrites              !Missing  Identical            !differs,unwritable  !differs  Confirm
 		!rewrites              Missing   Identical            !differs,unwritable  *         Confirm
@@ -307,11 +326,12 @@ func TestStore(t *testing.T) {
 		!rewrites              Missing   !Identical           NoTier               *         MissInMemory
 		rewrites               Missing   *                    !NoTier,unwritable   Failed    MissInMemory
 		!rewrites              Missing   !Identical           !NoTier,unwritable   Failed    MissInMemory
-		!rewrites              Missing   Identical            differs              Failed    MissInMemory
+		!rewrites              Missing   Identical            doubts               Failed    MissInMemory
+		!rewrites,Notice       Missing   Identical            Foreign              Failed    MissInMemory
 		Refresh,Retry,Publish  Missing   *                    !NoTier,unwritable   !Failed   MissInRedis
 		Repair                 Missing   *                    !NoTier,unwritable   !Failed   MissIfAffordable
 		Notice                 Missing   !Identical           !NoTier,unwritable   !Failed   MissInRedis
-		Notice                 Missing   Identical            differs              !Failed   MissInRedis
+		Notice                 Missing   Identical            doubts               !Failed   MissInRedis
 		!announced,Repair      Missing   !Identical           !NoTier,unwritable   !Failed   MissIfAffordable
 		!announced,Repair      Missing   Identical            differs              !Failed   MissIfAffordable
 	`, "Confirm StoreEverywhere StoreLocally MissInRedis MissIfAffordable MissInMemory",
@@ -323,12 +343,12 @@ func TestStore(t *testing.T) {
 func TestAnnounce(t *testing.T) {
 	checkTable(t, `
 		trigger            next      difference           redis     announcing
-		*                  *         Changed              *         AnnounceChange
-		announced,Repair   *         !Changed             *         AnnounceOnRequest
+		*                  *         news                 *         AnnounceChange
+		announced,Repair   *         !news                *         AnnounceOnRequest
 		!announced,Repair  *         Unknown              *         QuietFirstLoad
 		!announced,Repair  Missing   Identical,Restamped  *         QuietFirstLoad
-		!announced,Repair  !Missing  Identical,Restamped  differs   AnnounceRefill
-		!announced,Repair  !Missing  Identical,Restamped  !differs  QuietRenewal
+		!announced,Repair  !Missing  Identical,Restamped  doubts    AnnounceRefill
+		!announced,Repair  !Missing  Identical,Restamped  !doubts   QuietRenewal
 	`, "QuietFirstLoad QuietRenewal AnnounceChange AnnounceOnRequest AnnounceRefill", []string{triggers, copies, differences, holdings}, func(in []uint8) Announcing {
 		return Announce(Trigger(in[0]), Copy(in[1]), Difference(in[2]), Holding(in[3]))
 	})
@@ -337,7 +357,7 @@ func TestAnnounce(t *testing.T) {
 func TestPurgeOnWrite(t *testing.T) {
 	checkTable(t, `
 		trigger     difference           purging
-		*           Changed              PurgeChanged
+		*           news                 PurgeChanged
 		announced   Unknown              PurgeUnknown
 		!announced  Unknown              NoPurgeFirstLoad
 		*           Identical,Restamped  NoPurgeSameContent
@@ -376,7 +396,7 @@ func TestRestore(t *testing.T) {
 		*        doc,tombstone   *           Conflicting          open,Conflicting  WithholdForSource
 		*        doc,tombstone   *           open                 Conflicting       WithholdForSource
 		*        tombstone       *           open                 open              RestoreTombstone
-		*        Fetched         *           Unasked,Empty,Ahead  open              WithholdForSource
+		*        Fetched         *           Unasked,Empty,Ahead,Foreign  open      WithholdForSource
 		*        Fetched         EarlierRun  NoTier               open              WithholdForSource
 		*        Fetched         ThisRun     NoTier               open              RestoreOnlyCopy
 		*        Published       ThisRun     open                 open              RestoreOnlyCopy

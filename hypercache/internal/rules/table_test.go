@@ -9,10 +9,10 @@ import (
 // The names of each type's values, in order.
 const (
 	copies      = "NoCopy Missing Cleared Removed Expired Fetched Published"
-	holdings    = "NoTier Unasked Failed NewerRelease Empty Behind Same Ahead Conflicting"
+	holdings    = "NoTier Unasked Failed NewerRelease Empty Behind Same Ahead Conflicting Foreign"
 	triggers    = "Read Revalidation CatchUp CrossCheck Warm Repair Notice Refresh Retry Publish"
-	freshnesses = "Standing Fresh Unchecked Expiring Outdated Old Unverified RolledBack Unusable"
-	differences = "Identical Restamped Unknown Changed"
+	freshnesses = "Standing Fresh Unchecked Expiring Outdated Old Unverified OtherSource RolledBack Unusable"
+	differences = "Identical Restamped Unknown MadePrivate Changed"
 	answers     = "Found NotFound MaybeGone NoAnswer"
 	origins     = "ThisRun EarlierRun"
 	states      = "document missing removed cleared"
@@ -25,10 +25,12 @@ var groups = map[string]string{
 	"announced":  "Notice,Refresh,Retry,Publish",
 	"rewrites":   "Repair,Refresh,Retry,Publish",
 	"unwritable": "Failed,NewerRelease",
-	"differs":    "Empty,Behind,Conflicting",
+	"differs":    "Empty,Behind,Conflicting,Foreign",
+	"doubts":     "Empty,Behind,Conflicting",
+	"news":       "MadePrivate,Changed",
 	"has":        "Behind,Same",
-	"open":       "NoTier,Unasked,Empty,Ahead",
-	"due":        "Expiring,Outdated,Old,Unverified,RolledBack,Unusable",
+	"open":       "NoTier,Unasked,Empty,Ahead,Foreign",
+	"due":        "Expiring,Outdated,Old,Unverified,OtherSource,RolledBack,Unusable",
 }
 
 // checkTable calls decide with every combination of the columns' values, and

@@ -16,6 +16,8 @@ const (
 	Restamped
 	// Unknown has nothing to be compared with. Others may still hold something.
 	Unknown
+	// MadePrivate has the same content, which shared caches may no longer keep.
+	MadePrivate
 	// Changed is not what some reader has had.
 	Changed
 )
@@ -30,6 +32,8 @@ func (p Policy) Differ(t Trigger, next, earlier *Record, others ...*Record) Diff
 	}
 	unknown := earlier == nil || earlier.State == envelope.Cleared
 	switch {
+	case !unknown && becomesPrivate(earlier, next):
+		return MadePrivate
 	case unknown && t.Announced() && next.State == envelope.Document:
 		return Changed
 	case unknown, t.Announced() && earlier.State == envelope.Missing:
@@ -43,18 +47,22 @@ func (p Policy) Differ(t Trigger, next, earlier *Record, others ...*Record) Diff
 	return Identical
 }
 
+func becomesPrivate(earlier, next *Record) bool {
+	return next.State == envelope.Document && next.Private && !earlier.Private
+}
+
 // A stamp is what a record says besides its content and its dates.
 type stamp struct {
-	state            envelope.State
-	published, local bool
-	doubted          int64
-	version, source  uint64
-	validator        string
-	hold             envelope.Hold
+	state                     envelope.State
+	published, local, private bool
+	doubted                   int64
+	version, source           uint64
+	validator                 string
+	hold                      envelope.Hold
 }
 
 func stampOf(r *Record) stamp {
-	s := stamp{state: r.State, published: r.Published, local: r.Local, doubted: r.Doubted, version: r.Version, source: r.Source, validator: r.Validator}
+	s := stamp{state: r.State, published: r.Published, local: r.Local, private: r.Private, doubted: r.Doubted, version: r.Version, source: r.Source, validator: r.Validator}
 	if r.Hold != nil {
 		s.hold = *r.Hold
 	}
@@ -100,8 +108,11 @@ func Store(t Trigger, next Copy, d Difference, redis, s3 Holding) Storing {
 // hears a source's notice, and only the first has to write.
 func confirms(t Trigger, next Copy, d Difference, redis, s3 Holding) bool {
 	switch {
-	case d == Changed, d == Unknown:
+	case d == Changed, d == MadePrivate, d == Unknown:
 		return false
+	case redis == Foreign && t == Notice:
+		// The notice may be the other source's message. To answer it with one would never end.
+		return d == Identical
 	case redis.Unwritable():
 		return !t.Announced()
 	case t == Repair, t.Announced() && t != Notice, d == Restamped, redis.differs():
@@ -130,13 +141,13 @@ func (a Announcing) Needed() bool { return a >= AnnounceChange }
 // Announce decides whether a new revision comes with a message.
 func Announce(t Trigger, next Copy, d Difference, redis Holding) Announcing {
 	switch {
-	case d == Changed:
+	case d == Changed, d == MadePrivate:
 		return AnnounceChange
 	case t.Announced(), t == Repair:
 		return AnnounceOnRequest
 	case d == Unknown, next == Missing:
 		return QuietFirstLoad
-	case redis.differs():
+	case redis.differs() && redis != Foreign:
 		return AnnounceRefill
 	}
 	return QuietRenewal
