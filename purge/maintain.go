@@ -26,6 +26,7 @@ func (o *Outbox) maintainJournals(ctx context.Context) {
 	ticker := time.NewTicker(maintainEvery)
 	defer ticker.Stop()
 	var renewed time.Time
+	var shared sharedList
 	for {
 		err := o.eachJournal(ctx, o.removeFinished)
 		short, peekErr := o.watchBacklog(ctx)
@@ -36,7 +37,7 @@ func (o *Outbox) maintainJournals(ctx context.Context) {
 			}
 			err = cmp.Or(err, renewErr)
 		}
-		err = cmp.Or(err, peekErr, o.eachJournal(ctx, o.adopt), o.makeRoom(ctx))
+		err = cmp.Or(err, peekErr, o.eachJournal(ctx, o.adopt), o.makeRoom(ctx), o.purgeWithdrawn(ctx, &shared))
 		if ctx.Err() != nil {
 			return
 		}

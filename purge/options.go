@@ -29,7 +29,7 @@ type Options struct {
 	// Prefix starts every Redis key, as in "configshield:default:".
 	Prefix string
 	// StateDir holds the outbox when there is no Redis, and what cannot be
-	// handed back to Redis at shutdown. Shields may share it.
+	// handed back to Redis at shutdown. It also has a record of what the CDN may hold.
 	StateDir string
 
 	// HTTPClient lends its transport to calls to Cloudflare. It may be nil.

@@ -18,6 +18,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -57,6 +58,7 @@ type Outbox struct {
 
 	wakeMaintenance chan struct{} // wakes the goroutine that maintains the journals
 	collapsing      sync.Mutex
+	shares          atomic.Pointer[string] // see [Outbox.Shares]
 
 	mu       sync.Mutex
 	queues   map[Method]*sendQueue
