@@ -14,26 +14,34 @@ import (
 
 var addressNotAllowed = reply.NewProblem(http.StatusForbidden, "forbidden", "This address is not among those that shield_api allows.")
 
-// matchClients returns Caddy's client_ip matcher for ranges. A placeholder may stand
-// for several of them, but not for none.
-func matchClients(ctx caddy.Context, ranges []string) (*caddyhttp.MatchClientIP, error) {
+// matchClients returns Caddy's client_ip matcher for the ranges that allow names.
+func matchClients(ctx caddy.Context, written []string) (*caddyhttp.MatchClientIP, error) {
+	ranges, err := allowedRanges(written)
+	if err != nil {
+		return nil, err
+	}
+	matcher := &caddyhttp.MatchClientIP{Ranges: ranges}
+	return matcher, matcher.Provision(ctx)
+}
+
+// allowedRanges lets a placeholder stand for several ranges, but not for none.
+func allowedRanges(written []string) (ranges []string, _ error) {
 	const expected = "want at least one address or range"
-	if len(ranges) == 0 {
+	if len(written) == 0 {
 		return nil, errors.New(expected)
 	}
-	matcher := new(caddyhttp.MatchClientIP)
-	for _, written := range ranges {
-		words := strings.Fields(caddy.NewReplacer().ReplaceKnown(written, ""))
+	for _, text := range written {
+		words := strings.Fields(caddy.NewReplacer().ReplaceKnown(text, ""))
 		if len(words) == 0 {
-			return nil, errors.New(cmp.Or(emptyPlaceholders(written), expected))
+			return nil, errors.New(cmp.Or(emptyPlaceholders(text), expected))
 		}
 		for _, word := range words {
 			if word == "private_ranges" {
-				matcher.Ranges = append(matcher.Ranges, caddyhttp.PrivateRangesCIDR()...)
+				ranges = append(ranges, caddyhttp.PrivateRangesCIDR()...)
 			} else {
-				matcher.Ranges = append(matcher.Ranges, word)
+				ranges = append(ranges, word)
 			}
 		}
 	}
-	return matcher, matcher.Provision(ctx)
+	return ranges, nil
 }

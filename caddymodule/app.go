@@ -10,8 +10,10 @@ package caddymodule
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
+	"net/http"
 	"slices"
 	"strings"
 	"sync"
@@ -20,6 +22,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/configshield/configshield/caddymodule/internal/guards"
 	"github.com/configshield/configshield/internal/doctor"
 )
 
@@ -45,6 +48,15 @@ type App struct {
 	direct    []*directSite
 	// mistakes are by shield, as instances are.
 	mistakes map[string][]doctor.Finding
+
+	// checker is nil until a handler is provisioned.
+	checker  *guards.Checker
+	handlers []*documentHandler
+
+	admission sync.Once
+	refusal   error
+	// locks are by shield.
+	locks map[string]*stateDirLock
 }
 
 // CaddyModule returns the Caddy module information.
@@ -89,7 +101,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 type onStarted struct{ app *App }
 
 func (h onStarted) Handle(context.Context, caddy.Event) error {
-	h.app.warnOfLateGuards()
+	h.app.logPrivateHandlers()
 	for _, in := range h.app.instances {
 		in.activate(h.app)
 	}
@@ -99,15 +111,45 @@ func (h onStarted) Handle(context.Context, caddy.Event) error {
 	return nil
 }
 
-// Start opens the direct ports. All other work begins with Caddy's "started" event.
-func (a *App) Start() error { return a.startDirect() }
+// Start admits the config and opens the direct ports. All other work begins with Caddy's
+// "started" event.
+func (a *App) Start() error {
+	if err := a.admit(); err != nil {
+		return err
+	}
+	return a.startDirect()
+}
+
+// admit does what must come before any request is served, and cannot be done by
+// `caddy validate`. Caddy starts apps in any order, so a request may get here before Start.
+func (a *App) admit() error {
+	a.admission.Do(func() {
+		if a.refusal = a.judgeHandlers(); a.refusal == nil {
+			a.refusal = a.lockStateDirs()
+		}
+	})
+	return a.refusal
+}
+
+func (a *App) lockStateDirs() error {
+	a.locks = map[string]*stateDirLock{}
+	for name, in := range a.instances {
+		lock, err := lockStateDir(in.settings.StateDir)
+		if err != nil {
+			return fmt.Errorf("shield %s: %w", name, err)
+		}
+		a.locks[name] = lock
+	}
+	return nil
+}
 
 // Stop implements [caddy.App]. Shields and ports stop when no config uses them.
 func (*App) Stop() error { return nil }
 
-// Cleanup lets go of the ports, and then of the shields. Caddy calls it after the http
+// Cleanup lets go of the ports, the shields and their folders. Caddy calls it after the http
 // app has stopped, so the ports serve on through its shutdown_delay.
 func (a *App) Cleanup() error {
+	a.admission.Do(func() { a.refusal = errors.New("the config was not started") })
 	var closing sync.WaitGroup
 	for _, site := range a.direct {
 		closing.Go(site.close)
@@ -116,12 +158,14 @@ func (a *App) Cleanup() error {
 	for _, in := range a.instances {
 		in.release()
 	}
-	a.instances, a.direct = nil, nil
+	for _, lock := range a.locks {
+		lock.release()
+	}
 	return nil
 }
 
-// httpApp returns the config's, which is empty if there are no sites. Every app must
-// be provisioned.
+// httpApp returns the config's, which is empty if there are no sites. It must not be
+// called while this app is being provisioned.
 func (a *App) httpApp() *caddyhttp.App {
 	loaded, err := a.ctx.AppIfConfigured("http")
 	if err != nil {
@@ -130,21 +174,37 @@ func (a *App) httpApp() *caddyhttp.App {
 	return loaded.(*caddyhttp.App)
 }
 
-// findShield returns the shield that a handler names.
-func findShield(ctx caddy.Context, name string) (*instance, error) {
-	name = shieldName(name)
+// A binding ties a handler to its shield, and to the config that both are in.
+type binding struct {
+	app *App
+	in  *instance
+}
+
+// bind finds the shield that a handler names, and refuses a config whose sites would leak.
+func bind(ctx caddy.Context, shield string) (binding, error) {
+	if err := checkExpands("the shield's name", shield); err != nil {
+		return binding{}, err
+	}
 	loaded, err := ctx.App(appName)
 	if err != nil {
-		return nil, err
+		return binding{}, err
 	}
-	instances := loaded.(*App).instances
-	if in, ok := instances[name]; ok {
-		return in, nil
+	app, name := loaded.(*App), shieldName(shield)
+	switch in, ok := app.instances[name]; {
+	case ok:
+		return binding{app, in}, app.refuseLeaks(ctx)
+	case len(app.instances) == 0:
+		return binding{}, fmt.Errorf("there is no shield: add %s to the global options", appName)
 	}
-	if len(instances) == 0 {
-		return nil, fmt.Errorf("there is no shield: add %s to the global options", appName)
+	return binding{}, fmt.Errorf("there is no shield %q, only: %s", name, strings.Join(slices.Sorted(maps.Keys(app.instances)), ", "))
+}
+
+// awaitAdmission fails for a request that has reached a config which is not going to start.
+func (b binding) awaitAdmission() error {
+	if err := b.app.admit(); err != nil {
+		return caddyhttp.Error(http.StatusServiceUnavailable, err)
 	}
-	return nil, fmt.Errorf("there is no shield %q, only: %s", name, strings.Join(slices.Sorted(maps.Keys(instances)), ", "))
+	return nil
 }
 
 var (

@@ -78,7 +78,7 @@ func (c *Cloudflare) options() purge.Cloudflare {
 func (in *instance) buildStore() (err error) {
 	in.listing = upkeep.NewListing(in.source, cmp.Or(in.settings.Upkeep, &Upkeep{}).ListEvery.value(), in.log)
 	opts := in.cacheOptions()
-	opts.Node = in.nodes.Name()
+	opts.Node, opts.CheckSources = in.nodes.Name(), in.nodes.CheckSources
 	if in.store, err = hypercache.New(opts); err != nil {
 		return err
 	}
@@ -96,6 +96,7 @@ func (in *instance) cacheOptions() hypercache.Options {
 	}
 	if s.Source != nil {
 		opts.Source, opts.SourceID, opts.SourceTimeout = in.source, s.sourceID(), s.Source.Timeout.value()
+		opts.FormerSourceID = s.storedSourceID()
 	}
 	if in.redis != nil {
 		opts.Redis, opts.RedisTimeout = redistier.New(in.redis, in.redisPrefix()), s.Redis.Timeout.value()
@@ -170,7 +171,7 @@ func (in *instance) buildControl() error {
 		Shield: in.name, Store: in.store, MaxDocument: in.settings.MaxDocument.value(), Hidden: hiddenDocuments, TempDir: in.stateDir(),
 		Outbox: in.outbox, Config: shown, RefreshSites: in.configs.RefreshSites, TeamID: in.teamID,
 		Upkeep: in.keeper, Metrics: in.metrics, Doctor: in.doctor, Stopping: in.storeUsers.ctx.Done(), Exiting: caddy.Exiting,
-		Flags: in.fallback.Report, FlagProblems: in.fallback.Problems, Nodes: in.nodes, Changes: in.changelog,
+		Flags: in.fallback.Report, Problems: in.problems, Nodes: in.nodes, Changes: in.changelog,
 	})
 	return err
 }

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -43,12 +44,14 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 	if err := shield.validate(); err != nil {
 		return nil, at.WrapErr(err)
 	}
-	return httpcaddyfile.App{Name: appName, Value: caddyconfig.JSON(app, nil)}, nil
+	return httpcaddyfile.App{Name: appName, Value: caddyconfig.JSON(&app, nil)}, nil
 }
 
 func (s *Shield) lines() lines {
 	var document *Document
 	return taggedLines(s).and(lines{
+		"prefix":    neverEmpty("<prefix>", &s.Prefix),
+		"state_dir": neverEmpty("<path>", &s.StateDir),
 		"source": {read: func(d *caddyfile.Dispenser) error {
 			s.Source = &Source{}
 			return s.Source.unmarshalCaddyfile(d)
@@ -76,6 +79,16 @@ func (s *Shield) lines() lines {
 			return taggedLines(s.Upkeep)
 		}},
 	})
+}
+
+// neverEmpty refuses "", which a quoted {$VARIABLE} leaves, and JSON would take for the default.
+func neverEmpty(usage string, field *string) line {
+	return line{usage: usage, take: func(args []string) error {
+		if *field = args[0]; *field == "" {
+			return errors.New("it is empty; is a {$VARIABLE} not set?")
+		}
+		return nil
+	}}
 }
 
 func redisLine(field **Redis) line {

@@ -106,8 +106,8 @@ func TestMistakeFoundLaterNamesItsCause(t *testing.T) {
 		{"", "remote_config other", "only: default"},
 		{"", "shield_document theme", "document theme"},
 		{"", "shield_api {\ntoken {env.UNSET}\n}", "token is required"},
-		{"", "shield_api {\ntoken t\nallow {env.UNSET}\n}", "allow: {env.UNSET} is empty"},
-		{"", "shield_api {\ntoken t\nallow office\n}", "allow: invalid IP address"},
+		{"", "shield_api {\ntoken " + goodToken + "\nallow {env.UNSET}\n}", "allow: {env.UNSET} is empty"},
+		{"", "shield_api {\ntoken " + goodToken + "\nallow office\n}", "allow: invalid IP address"},
 	} {
 		if err := validate(t, caddyfileOf(tt.shield, tt.site)); err == nil || !strings.Contains(err.Error(), tt.hint) {
 			t.Errorf("%q %q: got %v, want %q", tt.shield, tt.site, err, tt.hint)
@@ -215,8 +215,8 @@ var otherSources = []string{
 }
 
 func TestEveryJSONFieldHasALine(t *testing.T) {
-	// Apart, since the others' source IDs are those of the last release.
-	files := []string{"direct :8081", "document a {\nschema a\n}", "source http x {\nca_file a\n}\ns3 bucket {\nca_file a\n}", "source posthog x {\nca_file a\n}"}
+	// Apart, since stored documents carry the others' source IDs.
+	files := []string{"direct :8081", "source_id a", "document a {\nschema a\n}", "source http x {\nca_file a\n}\ns3 bucket {\nca_file a\n}", "source posthog x {\nca_file a\n}"}
 	for field, set := range fieldsSetBy(t, slices.Concat(otherSources, files, []string{everyLine})...) {
 		if !set && field != "Source.Module" { // that one has tests of its own
 			t.Errorf("no line sets %s", field)
@@ -270,8 +270,32 @@ func TestSourceIDIsTheOneThatStoredDocumentsCarry(t *testing.T) {
 		everyLine: "2561bc4a7b5dbf6fe7f34a77d2f30c910fc980c1c30c7b0bd9a3aca638a93da6" +
 			"a1323879c2287bcf3f9fa859a3378799af310d6059fa5ffb04e86d976046fd31",
 	} {
-		if got := (&instance{settings: resolvedShieldOf(t, lines)}).cacheOptions().SourceID; got != want {
+		if got := (&instance{settings: resolvedShieldOf(t, lines)}).cacheOptions().FormerSourceID; got != want {
 			t.Errorf("%q: got %s, want %s", lines, got, want)
+		}
+	}
+}
+
+func TestSourceIDIgnoresOnlyHowASourceIsReached(t *testing.T) {
+	const query = " {\nquery team x\n"
+	for pair, same := range map[[2]string]bool{
+		{"source http https://a", "source http https://a {\ntimeout 1m\nca_file a.pem\n}"}:                                                    true,
+		{"source http https://u:old@a", "source http https://u:new@a"}:                                                                        true,
+		{"source postgres postgres://u:old@a/db" + query + "}", "source postgres postgres://u:new@a/db" + query + "listen c\nkeys team y\n}"}: true,
+		{"source postgres \"host=a password=old\"" + query + "}", "source postgres \"host=a password='n w'\"" + query + "}"}:                  true,
+		{"source posthog https://a {\nredis redis://:old@r\n}", "source posthog https://a {\nredis redis://:new@r {\ntimeout 1s\n}\n}"}:       true,
+		{"source http https://eu\nsource_id live", "source http https://us\nsource_id live"}:                                                  true,
+
+		{"source http https://a", "source http https://b"}:                                                        false,
+		{"source http https://staging:p@a", "source http https://live:p@a"}:                                       false,
+		{"source http https://a?env=staging", "source http https://a?env=live"}:                                   false,
+		{"source http https://a {\nheader timeout 1\n}", "source http https://a {\nheader timeout 2\n}"}:          false,
+		{"source postgres postgres://a/staging" + query + "}", "source postgres postgres://a/live" + query + "}"}: false,
+		{"source dir a\nsource_id staging", "source dir a\nsource_id live"}:                                       false,
+		{"source dir a", ""}: false,
+	} {
+		if a, b := resolvedShieldOf(t, pair[0]).sourceID(), resolvedShieldOf(t, pair[1]).sourceID(); (a == b) != same {
+			t.Errorf("%q: the IDs are %s and %s", pair, a, b)
 		}
 	}
 }

@@ -12,6 +12,10 @@ type Shield struct {
 	// through the control API, and never expire.
 	Source *Source `json:"source,omitempty"`
 
+	// Names the source, for a fleet whose nodes reach it in different ways, as through
+	// replicas. Default: its address, with its headers, paths and queries.
+	SourceID string `json:"source_id,omitempty" args:"<name>"`
+
 	// Takes Redis, S3, the purge and the flag settings from PostHog's
 	// environment variables, where they are not given here.
 	FromEnv bool `json:"from_env,omitempty" args:""`
@@ -19,9 +23,9 @@ type Shield struct {
 	// The most that documents may take in memory. Default: 256MiB.
 	Memory Size `json:"memory,omitempty" args:"<size>"`
 
-	// The folder for last-known-good copies and unfinished work. Each process
-	// needs its own. Default: configshield in Caddy's data directory.
-	StateDir string `json:"state_dir,omitempty" args:"<path>"`
+	// The folder for last-known-good copies and unfinished work. One process
+	// uses it at a time. Default: configshield in Caddy's data directory.
+	StateDir string `json:"state_dir,omitempty"`
 
 	// The most that last-known-good copies may take there. Default: 1GiB.
 	StateLimit Size `json:"state_limit,omitempty" args:"<size>"`
@@ -36,7 +40,7 @@ type Shield struct {
 	S3 *S3 `json:"s3,omitempty"`
 
 	// What every Redis key and S3 object begins with. Default: configshield.
-	Prefix string `json:"prefix,omitempty" args:"<prefix>"`
+	Prefix string `json:"prefix,omitempty"`
 
 	// How old a document may be before a request for it makes the shield ask
 	// the source again, in the background. Default: 60s.

@@ -23,7 +23,8 @@ import (
 
 // Direct is a port of the shield's own for a CDN or a load balancer. It serves the
 // config routes and /ready over HTTP/1.1, and nothing of a site applies to it: no
-// matchers, access logs or authentication.
+// matchers, access logs or authentication. So it does not load beside a guarded
+// remote_config, unless it is public.
 type Direct struct {
 	// The network address to listen on, such as :8081.
 	Address string `json:"address"`
@@ -36,6 +37,10 @@ type Direct struct {
 
 	// Default: as for the remote_config handler.
 	CDNTTL Interval `json:"cdn_ttl,omitempty" args:"<duration>"`
+
+	// Says that the configs are meant for everybody who can reach the port, whatever
+	// a site does and whatever Cache-Control the origin sends.
+	Public bool `json:"public,omitempty" args:""`
 
 	// The most connections that are kept open. Default: 4096.
 	MaxConnections Count `json:"max_connections,omitempty" args:"<count>"`
@@ -70,6 +75,10 @@ func parseDirectAddress(text string) (caddy.NetworkAddress, error) {
 
 // A directSite is what one config serves on a [directPort].
 type directSite struct {
+	shield string
+	ttls   TTLs
+	// written is the address as the config has it.
+	written  string
 	address  caddy.NetworkAddress
 	settings direct.Settings
 	// policy is nil without TLS.
@@ -81,17 +90,18 @@ type directSite struct {
 }
 
 func newDirectSite(ctx caddy.Context, in *instance, d *Direct) (*directSite, error) {
+	s := &directSite{shield: in.name, written: d.Address, ttls: TTLs{BrowserTTL: d.BrowserTTL, CDNTTL: d.CDNTTL, Public: d.Public}}
 	d, err := expanded(d)
 	if err != nil {
 		return nil, err
 	}
-	s := &directSite{settings: direct.Settings{Limits: direct.DefaultLimits, Logger: ctx.Slogger().With("shield", in.name, "direct", d.Address)}}
+	s.settings = direct.Settings{Limits: direct.DefaultLimits, Logger: ctx.Slogger().With("shield", in.name, "direct", d.Address)}
 	if s.address, err = parseDirectAddress(d.Address); err != nil {
 		return nil, err
 	}
 	s.settings.Limits.Connections = cmp.Or(d.MaxConnections.value(), s.settings.Limits.Connections)
 
-	opts, err := (&TTLs{BrowserTTL: d.BrowserTTL, CDNTTL: d.CDNTTL}).options(in)
+	opts, err := s.ttls.options(in)
 	if err != nil {
 		return nil, err
 	}

@@ -8,7 +8,8 @@ import (
 )
 
 // The handlers go before handle, so that a catch-all one cannot shadow them,
-// and team_auth goes with Caddy's other guards.
+// and team_auth goes with Caddy's other guards. posthog_headers goes right before the
+// proxy, so that every guard still sees the whole request.
 func init() {
 	registerHandler[TeamAuth]("team_auth", httpcaddyfile.After, "forward_auth")
 	registerHandler[ShieldAPI]("shield_api", httpcaddyfile.Before, "handle")
@@ -17,10 +18,11 @@ func init() {
 	registerHandler[FlagFallback]("flag_fallback", httpcaddyfile.Before, "handle")
 	registerHandler[SDKAssets]("sdk_assets", httpcaddyfile.Before, "handle")
 	registerHandler[ShieldDocument]("shield_document", httpcaddyfile.Before, "handle")
+	registerHandler[PostHogHeaders]("posthog_headers", httpcaddyfile.Before, "reverse_proxy")
 }
 
 // directives has the block of each handler, by its name in a Caddyfile.
-var directives = map[string]lines{"posthog_proxy": nil}
+var directives = map[string]lines{"posthog_proxy": taggedLines(new(proxyOptions))}
 
 // blockOf returns the lines of a module's block.
 func blockOf(module any) lines {
@@ -34,7 +36,6 @@ func blockOf(module any) lines {
 func registerHandler[T any, P interface {
 	*T
 	caddy.Module
-	caddy.Provisioner
 	caddyfile.Unmarshaler
 	caddyhttp.MiddlewareHandler
 }](name string, position httpcaddyfile.Positional, standard string) {
@@ -68,7 +69,7 @@ func optional(args []string, i int) string {
 //	remote_config [<matcher>] [<shield>] {
 //		browser_ttl <duration>
 //		cdn_ttl <duration>
-//		private
+//		private | public
 //		pass_thru
 //	}
 func (h *RemoteConfig) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
@@ -80,7 +81,7 @@ func (h *RemoteConfig) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //	shield_document [<matcher>] <document> [<shield>] {
 //		browser_ttl <duration>
 //		cdn_ttl <duration>
-//		private
+//		private | public
 //		key <placeholder>
 //		pass_thru
 //	}
@@ -94,9 +95,11 @@ func (h *ShieldDocument) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 
 // UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
 //
-//	flag_definitions [<matcher>] [<shield>]
+//	flag_definitions [<matcher>] [<shield>] {
+//		public
+//	}
 func (h *FlagDefinitions) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	return parseDirective(d, &h.Shield, nil)
+	return parseDirective(d, &h.Shield, taggedLines(h))
 }
 
 // UnmarshalCaddyfile implements [caddyfile.Unmarshaler].
@@ -113,21 +116,14 @@ func (h *TeamAuth) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //	shield_api [<matcher>] [<shield>] {
 //		token <secret>
 //		allow <range>...
+//		public
 //	}
 func (h *ShieldAPI) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	if err := parseDirective(d, &h.Shield, h.lines()); err != nil {
+	if err := parseDirective(d, &h.Shield, taggedLines(h)); err != nil {
 		return err
 	}
 	if h.Token == "" {
 		return d.Errf("shield_api: %v", errNoToken)
 	}
 	return nil
-}
-
-func (h *ShieldAPI) lines() lines {
-	var ranges []string
-	return taggedLines(h).and(lines{"allow": {usage: "<range>...", repeats: true, take: func(args []string) error {
-		ranges, h.Allow = append(ranges, args...), &ranges
-		return nil
-	}}})
 }

@@ -37,6 +37,9 @@ func (in *instance) doctor(ctx context.Context) []wire.Check {
 		for _, f := range app.mistakes[in.name] {
 			checks = append(checks, doctor.Known("settings", f))
 		}
+		for _, f := range app.cdnFindings(in) {
+			checks = append(checks, doctor.Known("cdn", f))
+		}
 	}
 	var abilities []hypercache.AbilityStatus
 	var probing sync.WaitGroup

@@ -37,6 +37,10 @@ type FlagFallback struct {
 	// flag that disagrees is left out until its definition changes. Default: 0.
 	Shadow Sample `json:"shadow,omitempty" args:"<share>"`
 
+	// Says that flags are meant for everybody, whatever else the site does.
+	Public bool `json:"public,omitempty" args:""`
+
+	binding
 	handler *flagfallback.Handler
 }
 
@@ -70,6 +74,7 @@ func (*FlagFallback) CaddyModule() caddy.ModuleInfo {
 //		secret_key <token> <key>
 //		wait <duration>
 //		shadow <share>
+//		public
 //	}
 func (h *FlagFallback) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	return parseDirective(d, &h.Shield, h.lines())
@@ -94,11 +99,10 @@ func (h *FlagFallback) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return fmt.Errorf("secret_key: %w", err)
 	}
-	in, err := findShield(ctx, h.Shield)
-	if err != nil {
+	if h.binding, err = bind(ctx, h.Shield); err != nil {
 		return err
 	}
-	h.handler = in.fallback.Handler(flagfallback.HandlerOptions{Keys: keys, Wait: settings.Wait.value(), Shadow: Share(settings.Shadow).value()})
+	h.handler = h.in.fallback.Handler(flagfallback.HandlerOptions{Keys: keys, Wait: settings.Wait.value(), Shadow: Share(settings.Shadow).value()})
 	return nil
 }
 
@@ -130,6 +134,9 @@ func (h *FlagFallback) Cleanup() error {
 func (h *FlagFallback) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	if !flagfallback.Handles(r) {
 		return next.ServeHTTP(w, r)
+	}
+	if err := h.awaitAdmission(); err != nil {
+		return err
 	}
 	return h.handler.Serve(w, r, nextProxy{next})
 }

@@ -23,7 +23,7 @@ func (in *instance) buildFleet() error {
 		return err
 	}
 	name := nodes.Name(in.settings.StateDir)
-	in.nodes = nodes.New(nodes.Options{Name: name, Settings: marks, Redis: in.redis, Prefix: in.redisPrefix()})
+	in.nodes = nodes.New(nodes.Options{Name: name, Source: in.settings.sourceID(), Settings: marks, Redis: in.redis, Prefix: in.redisPrefix()})
 	in.changelog = changelog.New(changelog.Options{Node: name, StateDir: in.stateDir(), Redis: in.redis, Prefix: in.redisPrefix(), Logger: in.log})
 	return nil
 }

@@ -9,91 +9,13 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 
 	"github.com/configshield/configshield/control"
 	"github.com/configshield/configshield/flagdefs"
-	"github.com/configshield/configshield/internal/metrics"
-	"github.com/configshield/configshield/internal/public"
-	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/remoteconfig"
 	"github.com/configshield/configshield/teamauth"
 )
-
-// publicHandler is what the handlers that serve documents have in common.
-type publicHandler struct {
-	serve func(http.ResponseWriter, *http.Request) (status int)
-	// document names the kind that a request asks for.
-	document func(*http.Request) string
-	metrics  *metrics.Collector
-	// server is nil for a handler that was provisioned outside one.
-	server *caddyhttp.Server
-	// private is the setting of that name.
-	private bool
-	// key is nil unless the access log needs it, since the path does not show it.
-	key func(*http.Request) string
-}
-
-func newPublicHandler(ctx caddy.Context, in *instance, document func(*http.Request) string, serve func(http.ResponseWriter, *http.Request) int) publicHandler {
-	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	return publicHandler{serve: serve, document: document, metrics: in.metrics, server: server}
-}
-
-func always(document string) func(*http.Request) string {
-	return func(*http.Request) string { return document }
-}
-
-// A serverWriter is the writer as the server made it.
-type serverWriter struct{ *caddyhttp.IdleTimeoutWriter }
-
-// Unmediated implements [reply.Unmediated].
-func (serverWriter) Unmediated() {}
-
-// markServerWriter tells the server's own wrapper from those of middleware. Where the
-// server has made one, the timeouts directive makes no other.
-func (p *publicHandler) markServerWriter(w http.ResponseWriter) http.ResponseWriter {
-	if own, ok := w.(*caddyhttp.IdleTimeoutWriter); ok && p.server != nil && p.server.WriteIdleTimeout > 0 {
-		return serverWriter{own}
-	}
-	return w
-}
-
-// isAuthenticated reports whether r has passed basic_auth, another of Caddy's
-// authentication providers, or forward_auth, which is a proxy that goes on after a 2xx.
-func isAuthenticated(r *http.Request) bool {
-	repl, inCaddy := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
-	if !inCaddy {
-		return false
-	}
-	_, hasUser := repl.Get("http.auth.user.id")
-	proxied, _ := repl.Get("http.reverse_proxy.status_code")
-	status, _ := proxied.(int)
-	return hasUser || status/100 == 2
-}
-
-// ServeHTTP implements [caddyhttp.MiddlewareHandler].
-func (p *publicHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	site := public.SiteOf(w.Header(), p.private || isAuthenticated(r))
-	switch p.serve(site.Wrap(p.markServerWriter(w)), r) {
-	case 0:
-		return next.ServeHTTP(w, r)
-	case http.StatusNotModified:
-		p.metrics.NotModified(p.document(r))
-	}
-	if p.server == nil || p.server.Logs == nil {
-		return nil
-	}
-	fields, _ := r.Context().Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields)
-	if tier, stale, ok := reply.ParseCacheStatus(w.Header()); ok && fields != nil {
-		fields.Set(zap.String("shield_tier", tier.String()))
-		fields.Set(zap.Bool("shield_stale", stale))
-		if p.key != nil {
-			fields.Set(zap.String("shield_key", p.key(r)))
-		}
-	}
-	return nil
-}
 
 // TTLs say how long caches in front of Caddy keep a reply. Either may be 0.
 type TTLs struct {
@@ -104,9 +26,13 @@ type TTLs struct {
 	// listen, or no source) and purged by tag.
 	CDNTTL Interval `json:"cdn_ttl,omitempty" args:"<duration>"`
 
-	// Keeps every reply out of shared caches. That is always so for a caller
-	// whom basic_auth, forward_auth or an authentication provider has let in.
+	// Keeps every reply out of shared caches. That is so anyway if a rule of the site
+	// looks at the caller first.
 	Private bool `json:"private,omitempty" args:""`
+
+	// Says that the documents are meant for everybody, whatever else the site does
+	// and whatever Cache-Control the origin sends.
+	Public bool `json:"public,omitempty" args:""`
 }
 
 // announcedCDNTTL is how long the CDN keeps a reply when every change is sure
@@ -118,7 +44,10 @@ func (t *TTLs) options(in *instance) (remoteconfig.HandlerOptions, error) {
 	if err != nil {
 		return remoteconfig.HandlerOptions{}, err
 	}
-	opts := remoteconfig.HandlerOptions{BrowserTTL: t.BrowserTTL.value(), CDNTTL: t.CDNTTL.value(), Compressor: in.compressor}
+	if t.Private && t.Public {
+		return remoteconfig.HandlerOptions{}, errors.New("it cannot be both public and private")
+	}
+	opts := remoteconfig.HandlerOptions{BrowserTTL: t.BrowserTTL.value(), CDNTTL: t.CDNTTL.value(), Public: t.Public, Compressor: in.compressor}
 	if in.settings.reliesOnTags() && in.announcesChanges() {
 		opts.CDNTTL = cmp.Or(opts.CDNTTL, announcedCDNTTL)
 	}
@@ -142,7 +71,7 @@ type RemoteConfig struct {
 	// malformed, or could not be looked up, is still refused.
 	PassThru bool `json:"pass_thru,omitempty" args:""`
 
-	publicHandler
+	documentHandler
 }
 
 // CaddyModule returns the Caddy module information.
@@ -152,19 +81,17 @@ func (*RemoteConfig) CaddyModule() caddy.ModuleInfo {
 
 // Provision implements [caddy.Provisioner].
 func (h *RemoteConfig) Provision(ctx caddy.Context) error {
-	in, err := findShield(ctx, h.Shield)
-	if err != nil {
+	if err := h.attach(ctx, h, h.Shield); err != nil {
 		return err
 	}
-	opts, err := h.options(in)
+	opts, err := h.options(h.in)
 	if err != nil {
 		return err
 	}
 	opts.PassThru = h.PassThru
-	handler := in.configs.Handler(opts)
-	in.noteServed(ctx, remoteconfig.Document)
-	h.publicHandler = newPublicHandler(ctx, in, always(remoteconfig.Document), handler.Serve)
-	h.private = h.Private
+	handler := h.in.configs.Handler(opts)
+	h.in.noteServed(ctx, remoteconfig.Document)
+	h.serve, h.document, h.kinds, h.ttls = handler.Serve, always(remoteconfig.Document), []string{remoteconfig.Document}, h.TTLs
 	if h.server != nil {
 		// A server waits for its requests, and an event stream never ends by itself.
 		h.server.RegisterOnShutdown(handler.Shutdown)
@@ -190,7 +117,7 @@ type ShieldDocument struct {
 	// handler. One that could not be looked up still gets 503.
 	PassThru bool `json:"pass_thru,omitempty" args:""`
 
-	publicHandler
+	documentHandler
 }
 
 // CaddyModule returns the Caddy module information.
@@ -204,10 +131,10 @@ func (h *ShieldDocument) Provision(ctx caddy.Context) error {
 	if err := checkServable(name); err != nil {
 		return err
 	}
-	in, err := findShield(ctx, h.Shield)
-	if err != nil {
+	if err := h.attach(ctx, h, h.Shield); err != nil {
 		return err
 	}
+	in := h.in
 	documents, ok := in.declared[name]
 	if !ok {
 		return fmt.Errorf("shield %s does not declare %q: add to it the line: document %[2]s", in.name, name)
@@ -219,10 +146,9 @@ func (h *ShieldDocument) Provision(ctx caddy.Context) error {
 	in.noteServed(ctx, name)
 	opts.PassThru = h.PassThru
 	handler := documents.Handler(opts)
-	h.publicHandler = newPublicHandler(ctx, in, always(name), handler.Serve)
-	h.private = h.Private
+	h.serve, h.document, h.kinds, h.ttls = handler.Serve, always(name), []string{name}, h.TTLs
 	if h.Key != "" {
-		h.takeKeyFromPlaceholder(ctx, handler)
+		h.takeKeyFromPlaceholder(handler)
 	}
 	return nil
 }
@@ -241,7 +167,10 @@ type FlagDefinitions struct {
 	// The shield's name. Default: default.
 	Shield string `json:"shield,omitempty"`
 
-	publicHandler
+	// Says that the site's rules are not meant for this handler, whose own secret is its only guard.
+	Public bool `json:"public,omitempty" args:""`
+
+	documentHandler
 }
 
 // CaddyModule returns the Caddy module information.
@@ -251,12 +180,12 @@ func (*FlagDefinitions) CaddyModule() caddy.ModuleInfo {
 
 // Provision implements [caddy.Provisioner].
 func (h *FlagDefinitions) Provision(ctx caddy.Context) error {
-	in, err := findShield(ctx, h.Shield)
-	if err == nil {
-		in.noteServed(ctx, flagdefs.Service)
-		h.publicHandler = newPublicHandler(ctx, in, always(flagdefs.Service), in.flags.Serve)
+	if err := h.attach(ctx, h, h.Shield); err != nil {
+		return err
 	}
-	return err
+	h.in.noteServed(ctx, flagdefs.Service)
+	h.serve, h.document = h.in.flags.Serve, always(flagdefs.Service)
+	return nil
 }
 
 // TeamAuth lets a request pass only if it has a team's project token, in
@@ -270,7 +199,7 @@ type TeamAuth struct {
 	// {http.request.uri.path.1}.
 	Token string `json:"token,omitempty" args:"<placeholder>"`
 
-	teams *teamauth.Teams
+	binding
 }
 
 // CaddyModule returns the Caddy module information.
@@ -279,19 +208,20 @@ func (*TeamAuth) CaddyModule() caddy.ModuleInfo {
 }
 
 // Provision implements [caddy.Provisioner].
-func (h *TeamAuth) Provision(ctx caddy.Context) error {
-	in, err := findShield(ctx, h.Shield)
-	if err == nil {
-		h.teams = in.teams
-		in.noteServed(ctx, teamauth.Document)
+func (h *TeamAuth) Provision(ctx caddy.Context) (err error) {
+	if h.binding, err = bind(ctx, h.Shield); err == nil {
+		h.in.noteServed(ctx, teamauth.Document)
 	}
 	return err
 }
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (h *TeamAuth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if err := h.awaitAdmission(); err != nil {
+		return err
+	}
 	repl := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
-	team, _ := h.teams.Guard(w, r, repl.ReplaceAll(h.Token, ""))
+	team, _ := h.in.teams.Guard(w, r, repl.ReplaceAll(h.Token, ""))
 	if team == nil {
 		return nil
 	}
@@ -306,13 +236,17 @@ type ShieldAPI struct {
 	// The shield's name. Default: default.
 	Shield string `json:"shield,omitempty"`
 
-	// The token that callers must present. Required.
+	// The token that callers must present, of at least 16 characters. Required.
 	Token Secret `json:"token" args:"<secret>"`
 
 	// The IP addresses and CIDR ranges that may call, or "private_ranges". It goes
 	// by Caddy's client IP, so trusted_proxies counts. Others get 403. Default: all.
-	Allow *[]string `json:"allow,omitempty"` // a pointer keeps the type comparable
+	Allow []string `json:"allow,omitempty" args:"<range>..."`
 
+	// Says that the site's rules are not meant for this handler, whose own secret is its only guard.
+	Public bool `json:"public,omitempty" args:""`
+
+	binding
 	guard   *control.Guard
 	allowed *caddyhttp.MatchClientIP
 }
@@ -322,26 +256,21 @@ func (*ShieldAPI) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "http.handlers.shield_api", New: func() caddy.Module { return new(ShieldAPI) }}
 }
 
-var errNoToken = errors.New("a token is required; expected: token <secret>")
-
 // Provision implements [caddy.Provisioner].
 func (h *ShieldAPI) Provision(ctx caddy.Context) error {
-	token := caddy.NewReplacer().ReplaceKnown(string(h.Token), "")
-	if empty := emptyPlaceholders(string(h.Token)); token == "" && empty != "" {
-		return fmt.Errorf("%s: %w", empty, errNoToken)
-	} else if token == "" {
-		return errNoToken
-	}
-	in, err := findShield(ctx, h.Shield)
+	token, err := resolveToken(h.Token)
 	if err != nil {
 		return err
 	}
+	if h.binding, err = bind(ctx, h.Shield); err != nil {
+		return err
+	}
 	if h.Allow != nil {
-		if h.allowed, err = matchClients(ctx, *h.Allow); err != nil {
+		if h.allowed, err = matchClients(ctx, h.Allow); err != nil {
 			return fmt.Errorf("allow: %w", err)
 		}
 	}
-	h.guard, err = in.control.Guard(token)
+	h.guard, err = h.in.control.Guard(token)
 	return err
 }
 
@@ -349,6 +278,9 @@ func (h *ShieldAPI) Provision(ctx caddy.Context) error {
 func (h *ShieldAPI) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	if !h.guard.Handles(r) {
 		return next.ServeHTTP(w, r)
+	}
+	if err := h.awaitAdmission(); err != nil {
+		return err
 	}
 	if h.allowed != nil {
 		if ok, err := h.allowed.MatchWithError(r); err != nil {

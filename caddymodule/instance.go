@@ -23,6 +23,7 @@ import (
 	"github.com/configshield/configshield/internal/nodes"
 	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/internal/sdkassets"
+	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/remoteconfig"
 	"github.com/configshield/configshield/teamauth"
@@ -148,6 +149,9 @@ func (in *instance) activate(app *App) {
 	if in.app.Swap(app) == nil {
 		in.start()
 	}
+	if in.outbox != nil {
+		in.outbox.Shares(app.sharedReplies(in))
+	}
 	active.set(in)
 }
 
@@ -165,12 +169,30 @@ func (in *instance) start() {
 	if in.outbox != nil {
 		parts.Outbox = in.outbox.Summary
 		in.storeOutputs.run(in.outbox.Run)
+	} else {
+		in.storeOutputs.run(in.forgetCDN)
 	}
 	in.storeOutputs.run(in.emitEvents, in.changelog.Run, in.nodes.Run)
 	in.metrics.Attach(parts)
 	in.storeUsers.run(in.fallback.Run)
 	in.store.Start()
 	in.storeUsers.run(in.disk.Run, in.compressor.Run, in.configs.Run, in.keeper.Run, func(ctx context.Context) { in.listing.Run(ctx, in.store) })
+}
+
+// forgetCDN makes sure that the shield is purged if a purge block is added later.
+func (in *instance) forgetCDN(ctx context.Context) {
+	if err := purge.ForgetShared(ctx, in.redis, in.redisPrefix(), in.stateDir()); err != nil {
+		in.log.Debug("cannot remove the record of what the CDN holds", "error", err)
+	}
+}
+
+// problems returns those that the cache does not know of.
+func (in *instance) problems() []wire.Fault {
+	problems := in.fallback.Problems()
+	if app := in.app.Load(); app != nil {
+		problems = append(problems, app.locks[in.name].faults()...)
+	}
+	return problems
 }
 
 func (in *instance) ready() bool { return !caddy.Exiting() && in.keeper.Ready() }

@@ -26,16 +26,25 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("posthog_proxy", httpcaddyfile.After, "reverse_proxy")
 }
 
+// proxyOptions are the lines of posthog_proxy's block, which it gives to each of its handlers.
+type proxyOptions struct {
+	Private bool `json:"private" args:""`
+	Public  bool `json:"public" args:""`
+}
+
 // parsePostHogProxy expands
 //
-//	posthog_proxy [<matcher>] [<shield>]
+//	posthog_proxy [<matcher>] [<shield>] {
+//		private | public
+//	}
 //
-// into remote_config, flag_definitions, sdk_assets and a reverse_proxy to the
-// shield's source. If that has an assets host, what is left of /static/ and /array/
+// into remote_config, flag_definitions, sdk_assets, posthog_headers and a reverse_proxy to
+// the shield's source. If that has an assets host, what is left of /static/ and /array/
 // goes there first, and to the main host if it is refused.
 func parsePostHogProxy(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 	var shield string
-	if err := parseDirective(h.Dispenser, &shield, nil); err != nil {
+	var opts proxyOptions
+	if err := parseDirective(h.Dispenser, &shield, taggedLines(&opts)); err != nil {
 		return nil, err
 	}
 	source, err := postHogSourceOf(h, shield)
@@ -46,7 +55,11 @@ func parsePostHogProxy(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 	if err != nil {
 		return nil, h.Errf("posthog_proxy: the source: %v", err)
 	}
-	routes := caddyhttp.RouteList{routeTo(&RemoteConfig{Shield: shield}, &FlagDefinitions{Shield: shield}, &SDKAssets{Shield: shield})}
+	ttls := TTLs{Private: opts.Private, Public: opts.Public}
+	routes := caddyhttp.RouteList{routeTo(
+		&RemoteConfig{Shield: shield, TTLs: ttls}, &FlagDefinitions{Shield: shield, Public: opts.Public}, &SDKAssets{Shield: shield, TTLs: ttls},
+		&PostHogHeaders{AllPaths: isPostHogCloud(source.URL)},
+	)}
 	if source.Assets != "" {
 		assets, err := proxyTo(source.Assets, source.CAFile)
 		if err != nil {
@@ -80,6 +93,12 @@ func postHogSourceOf(h httpcaddyfile.Helper, name string) (*PostHogSource, error
 	}
 	source := shield.Source.PostHog
 	return expanded(&PostHogSource{URL: source.URL, Assets: source.Assets, CAFile: source.CAFile})
+}
+
+// isPostHogCloud reports whether the source has no web interface that a proxy could serve.
+func isPostHogCloud(address URL) bool {
+	u, err := fetch.ParseURL(string(address))
+	return err == nil && strings.HasSuffix(strings.ToLower(u.Hostname()), ".posthog.com")
 }
 
 // proxyTo leaves out the URL's credentials, which are the shield's and not its

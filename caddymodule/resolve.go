@@ -40,6 +40,18 @@ func checkName(name string) error {
 	return nil
 }
 
+// checkExpands is for a setting that says whose data this is. If a part of it came out
+// empty or unexpanded, two deployments that were meant to differ would share their data.
+func checkExpands(setting, written string) error {
+	if empty := emptyPlaceholders(written); empty != "" {
+		return fmt.Errorf("%s: %s", setting, empty)
+	}
+	if value := caddy.NewReplacer().ReplaceKnown(written, ""); unexpandedVariable.MatchString(value) {
+		return fmt.Errorf("%s: %q holds a variable that was not expanded; write it as {env.NAME}", setting, value)
+	}
+	return nil
+}
+
 // validate finds settings that are missing or contradict each other. It holds
 // both before and after placeholders are replaced.
 func (s *Shield) validate() error {
@@ -80,6 +92,9 @@ func (s *Shield) validate() error {
 // resolve returns a checked copy of s with nothing left to look up: no
 // placeholder, no variable, and the prefix and folder that name its data.
 func (s *Shield) resolve(name string) (*Shield, error) {
+	if err := cmp.Or(checkExpands("prefix", s.Prefix), checkExpands("state_dir", s.StateDir), checkExpands("source_id", s.SourceID)); err != nil {
+		return nil, err
+	}
 	s, err := expanded(s)
 	if err != nil {
 		return nil, err
@@ -101,10 +116,6 @@ func (s *Shield) resolve(name string) (*Shield, error) {
 	s.StateDir = cmp.Or(s.StateDir, filepath.Join(caddy.AppDataDir(), "configshield"))
 	return s, s.loadSchemas()
 }
-
-// sourceID is [hypercache.Options.SourceID]. Stored documents carry it, so any
-// change to a source's JSON makes a whole fleet revalidate when it is upgraded.
-func (s *Shield) sourceID() string { return fingerprint(s.Source) + fingerprint(s.documentPaths()) }
 
 // trustedCertificates returns what each ca_file holds, so that a reload notices a new
 // one. A file that cannot be read is reported by the client that needs it.

@@ -10,6 +10,7 @@ import (
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/hypercache/disktier"
 	"github.com/configshield/configshield/internal/public"
+	"github.com/configshield/configshield/internal/sdk"
 	"github.com/configshield/configshield/internal/sdkassets"
 )
 
@@ -22,7 +23,7 @@ type SDKAssets struct {
 	Shield string `json:"shield,omitempty"`
 	TTLs
 
-	publicHandler
+	documentHandler
 }
 
 // CaddyModule returns the Caddy module information.
@@ -35,7 +36,7 @@ func (*SDKAssets) CaddyModule() caddy.ModuleInfo {
 //	sdk_assets [<matcher>] [<shield>] {
 //		browser_ttl <duration>
 //		cdn_ttl <duration>
-//		private
+//		private | public
 //	}
 func (h *SDKAssets) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	return parseDirective(d, &h.Shield, taggedLines(h))
@@ -43,10 +44,10 @@ func (h *SDKAssets) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 
 // Provision implements [caddy.Provisioner].
 func (h *SDKAssets) Provision(ctx caddy.Context) error {
-	in, err := findShield(ctx, h.Shield)
-	if err != nil {
+	if err := h.attach(ctx, h, h.Shield); err != nil {
 		return err
 	}
+	in := h.in
 	assets, err := in.assets()
 	if err != nil {
 		return err
@@ -55,9 +56,8 @@ func (h *SDKAssets) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	handler := assets.Handler(public.Options{BrowserTTL: opts.BrowserTTL, CDNTTL: opts.CDNTTL}, in.compressor)
-	h.publicHandler = newPublicHandler(ctx, in, sdkassets.Document, handler.Serve)
-	h.private = h.Private
+	handler := assets.Handler(public.Options{BrowserTTL: opts.BrowserTTL, CDNTTL: opts.CDNTTL, Public: opts.Public}, in.compressor)
+	h.serve, h.document, h.kinds, h.ttls = handler.Serve, sdkassets.Document, append([]string{sdk.FileDocument}, sdk.Lists...), h.TTLs
 	return nil
 }
 

@@ -99,6 +99,27 @@ func taggedLines(settings any) lines {
 	return block
 }
 
+// writtenLines undoes [taggedLines] for the fields that are set. It shows no secret.
+func writtenLines(settings any) (block []string) {
+	for field, value := range reflect.ValueOf(settings).Elem().Fields() {
+		_, tagged := field.Tag.Lookup("args")
+		switch name := jsonName(field); {
+		case field.Anonymous && field.IsExported():
+			block = append(block, writtenLines(value.Addr().Interface())...)
+		case !tagged, value.IsZero():
+		case value.Kind() == reflect.Bool:
+			block = append(block, name)
+		case value.Kind() == reflect.Slice:
+			block = append(block, name+" "+strings.Join(value.Interface().([]string), " "))
+		case value.Type() == reflect.TypeFor[Secret]():
+			block = append(block, name+" "+Secret(value.String()).shown())
+		default:
+			block = append(block, name+" "+value.String())
+		}
+	}
+	return block
+}
+
 func setField(field reflect.Value, usage string, args []string) error {
 	switch field.Kind() {
 	case reflect.Bool:

@@ -147,3 +147,11 @@ func (v URL) redacted() string {
 	u.Fragment = ""
 	return u.String()
 }
+
+// shown returns a secret that is only a placeholder, and a stand-in for any other.
+func (v Secret) shown() string {
+	if lookups.FindString(string(v)) == string(v) {
+		return string(v)
+	}
+	return "<secret>"
+}

@@ -12,6 +12,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/nodes"
 	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/upkeep"
 )
@@ -45,6 +46,8 @@ func explain(err error) *refusal {
 		return &refusal{http.StatusBadRequest, "invalid_document", sentence(err)}
 	case errors.Is(err, hypercache.ErrPrecondition):
 		return &refusal{http.StatusPreconditionFailed, "precondition_failed", "If-Match does not list the stored document's ETag, so nothing was changed. Inspect the document for its ETag."}
+	case errors.Is(err, nodes.ErrSourceClash):
+		return &refusal{http.StatusConflict, "source_clash", "Nothing was changed, because " + cause(err) + ". " + nodes.MendSourceClash}
 	case errors.Is(err, hypercache.ErrNoSource):
 		return &refusal{http.StatusConflict, "no_source", "This shield has no source to load from: its documents are only published."}
 	case errors.Is(err, hypercache.ErrCannotHold):

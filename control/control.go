@@ -63,8 +63,8 @@ type Options struct {
 
 	// Flags says which of a team's flags would survive an outage of PostHog.
 	Flags func(ctx context.Context, token string) (wire.Flags, error)
-	// FlagProblems returns those of the fallback for flags. It must do no I/O.
-	FlagProblems func() []wire.Fault
+	// Problems returns those of the shield's other parts. It must do no I/O.
+	Problems func() []wire.Fault
 
 	// Stopping, once closed, ends the jobs that requests have started.
 	Stopping <-chan struct{}

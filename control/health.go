@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/nodes"
 	"github.com/configshield/configshield/internal/wire"
 	"github.com/configshield/configshield/purge"
 	"github.com/configshield/configshield/upkeep"
@@ -39,13 +40,18 @@ func (h *Handler) assess(status hypercache.Status) wire.Health {
 		problems = append(problems, outboxFaults(h.opts.Outbox.Summary())...)
 	}
 	problems = append(problems, jobFaults(h.jobs())...)
-	if h.opts.FlagProblems != nil {
-		problems = append(problems, h.opts.FlagProblems()...)
+	if h.opts.Problems != nil {
+		problems = append(problems, h.opts.Problems()...)
 	}
 	problems = append(problems, h.opts.Nodes.Faults()...)
 
 	has := func(name string) bool {
 		return slices.ContainsFunc(status.Dependencies, func(d hypercache.Dependency) bool { return d.Name == name })
+	}
+	// With Redis, the list of nodes knows better, and knows when the other source has gone.
+	if status.OtherSource && !has("redis") {
+		problems = append(problems, wire.Fault{Part: "prefix", Remedy: nodes.MendSourceClash,
+			Detail: "There is a clash: a node with another source writes under the same prefix in S3. Its documents are served only while this node's source cannot answer."})
 	}
 	if has("redis") && !has("s3") && !has("source") {
 		problems = append(problems, wire.Fault{Part: "documents", Advisory: true,

@@ -26,7 +26,7 @@ func TestStatusPageInABrowser(t *testing.T) {
 	const token = "phc_Xk3v9QzLw8RtY2mNb6JpHs4DcF7gAe1UoViB5yKq0Wn"
 	config := testcaddy.Config{
 		Shield: testcaddy.Redis(testenv.StartRedis(t).URL) + origin.Source() + "\npurge cloudflare {\nzone " + cloudflare.Zone + "\napi_token " + cloudflare.Token + "\nbase_url " + cdn.BaseURL + "\n}",
-		Site:   "remote_config\nhandle_path /ops/* {\nshield_api {\ntoken s3cret\n}\n}",
+		Site:   "remote_config\nhandle_path /ops/* {\nshield_api {\ntoken a-s3cret-of-some-length\n}\n}",
 	}
 	node := testcaddy.Start(t, config)
 	config.Shield += "\nmemory 64MiB"

@@ -112,10 +112,10 @@ func TestAPipelinePublishesAFolderThroughShieldAPI(t *testing.T) {
 	schema := filepath.Join(writeFiles(t, t.TempDir(), map[string]string{"s.json": `{"properties":{"v":{"maximum":9}}}`}), "s.json")
 	nodes := startFleet(t, 2, testenv.StartRedis(t), testcaddy.Config{
 		Shield: "document remote_config {\nschema " + schema + "\n}\ndocument prices",
-		Site:   "handle_path /ops/* {\nshield_api {\ntoken letmein\n}\n}\nremote_config",
+		Site:   "handle_path /ops/* {\nshield_api {\ntoken let-this-pipeline-in\n}\n}\nremote_config",
 	})
 	// The pipeline has no admin endpoint.
-	pipeline, url := testcaddy.New(t, testcaddy.Config{}, "CONFIGSHIELD_TOKEN=letmein"), " --url "+nodes[0].URL+"/ops"
+	pipeline, url := testcaddy.New(t, testcaddy.Config{}, "CONFIGSHIELD_TOKEN=let-this-pipeline-in"), " --url "+nodes[0].URL+"/ops"
 	for _, token := range []string{"phc_same", "phc_changed", "phc_dropped"} {
 		want(t, nodes[0].Publish(token, version(1)), http.StatusOK)
 		nodes.awaitConfig(token, version(1))

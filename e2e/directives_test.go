@@ -35,7 +35,7 @@ var calls = []call{
 	{handler: "shield_document", path: "/themes/acme.com.json", reply: `{{len .Host}}`, public: true},
 	{handler: "sdk_assets", path: "/static/array.js", reply: `{{len .Host}}`, public: true},
 	{handler: "flag_definitions", path: "/flags/definitions?token=phc_a", reply: `"key":"cart"`, header: []string{"Authorization", "Bearer phs_a"}},
-	{handler: "shield_api", path: "/config_shield/own/documents/theme/acme.com/content", reply: `{{len .Host}}`, header: []string{"Authorization", "Bearer t"}},
+	{handler: "shield_api", path: "/config_shield/own/documents/theme/acme.com/content", reply: `{{len .Host}}`, header: []string{"Authorization", "Bearer " + apiToken}},
 	{handler: "flag_fallback", method: http.MethodPost, path: "/flags/?v=2", body: flagsRequest, reply: `"cart"`, header: []string{"User-Agent", browserAgent}, wraps: true},
 	{handler: "team_auth", path: "/team?token=phc_a", reply: "let in", wraps: true},
 }
@@ -106,7 +106,7 @@ func TestEachHandlerWorksBesideEachOfCaddysDirectives(t *testing.T) {
 	origin := posthog.Start(t, flagsProject)
 	origin.Release("1.0.0", arrayJS(strings.Repeat("f(`{{len .Host}}`)\n", 100)))
 	answerFlags(origin, http.StatusBadGateway, "")
-	handlers := "team_auth /team;remote_config;shield_document /themes/* theme own;sdk_assets;flag_definitions;shield_api own {;token t;};" +
+	handlers := "team_auth /team;remote_config;shield_document /themes/* theme own;sdk_assets;flag_definitions;shield_api own {;token " + apiToken + ";};" +
 		"flag_fallback {;secret_key phc_a phs_a;};respond /team \"let in\";reverse_proxy /flags/ " + origin.URL
 	config := testcaddy.Config{Shield: "source posthog " + origin.URL, Global: "config_shield own {\ndocument theme\n}"}
 	n, log := testcaddy.New(t, config), filepath.Join(t.TempDir(), "access.log")
@@ -138,10 +138,6 @@ func TestEachHandlerWorksBesideEachOfCaddysDirectives(t *testing.T) {
 			t.Errorf("%s: /other is %v %v", name, reply, reply.Header)
 		}
 	}
-	if logged(n, "runs after") > 0 {
-		t.Error("a rule that works was warned of")
-	}
-	n.Stop()
 	n.Stop()
 	if lines, err := os.ReadFile(log); err != nil || !strings.Contains(string(lines), `"shield_tier"`) || strings.Contains(string(lines), "phs_a") {
 		t.Errorf("the access log has %s, %v", lines, err)

@@ -93,7 +93,7 @@ func TestKeyFromAPlaceholderIsSharedOnlyIfTheURLHasIt(t *testing.T) {
 			t.Errorf("%s has %v, want %q", path, h, expected)
 		}
 	}
-	for _, path := range []string{"/array/phc_other/config", "/query", "/query?t=other", "/query?t=../acme.com"} {
+	for _, path := range []string{"/array/phc_other/config", "/query", "/query?t=other", "/query?t=acme.com.json", "/query?t=../acme.com"} {
 		if h := want(t, n.Get(path), http.StatusOK, "default").Header; h["Cache-Control"] != nil || h["Access-Control-Allow-Origin"] != nil {
 			t.Errorf("%s has %v", path, h)
 		}

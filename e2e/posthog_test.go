@@ -296,11 +296,11 @@ func TestPostHogsPurgeHookShowsAChangeAtOnce(t *testing.T) {
 	cdn, purges := startCDN(t)
 	n := example(t, "posthog-self-hosted", "http://localhost:80 ", origin.URL+" ", "redis redis://localhost:6379", testcaddy.Redis(redis.URL),
 		"config_shield {", "config_shield {\nrevalidate 1h"+purges)
-	n.Env = []string{"SHIELD_API_TOKEN=hook-token"}
+	n.Env = []string{"SHIELD_API_TOKEN=the-purge-hooks-token"}
 	n.Start()
 	hook := func(body string) {
 		t.Helper()
-		want(t, n.Do(http.MethodPost, n.URL+"/config_shield/default/purge_cache", body, "Authorization", "Bearer hook-token"), http.StatusOK, `"success":true`)
+		want(t, n.Do(http.MethodPost, n.URL+"/config_shield/default/purge_cache", body, "Authorization", "Bearer the-purge-hooks-token"), http.StatusOK, `"success":true`)
 	}
 	edge := startEdge(t, cdn, n)
 	await := func(site, part string) {
@@ -321,6 +321,6 @@ func TestPostHogsPurgeHookShowsAChangeAtOnce(t *testing.T) {
 	await("https://new.example", "phc_blog")
 
 	want(t, n.Do(http.MethodPost, n.URL+"/config_shield/default/purge_cache", `{"tags": ["token:phc_a"]}`), http.StatusUnauthorized)
-	want(t, n.Get("/config_shield/default/stats", "Authorization", "Bearer hook-token"), http.StatusNotFound)
+	want(t, n.Get("/config_shield/default/stats", "Authorization", "Bearer the-purge-hooks-token"), http.StatusNotFound)
 	want(t, n.Do(http.MethodPost, n.URL+"/batch/", "{}"), http.StatusOK, "Ok")
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/configshield/configshield/hypercache"
@@ -52,11 +53,18 @@ type answer struct {
 	epoch int64
 }
 
+// Paths are those at which definitions are served, with or without a trailing slash.
+var Paths = []string{definitionsPath, localEvaluationPath}
+
+// Handles reports whether r asks for flag definitions.
+func Handles(r *http.Request) bool {
+	return slices.Contains(Paths, strings.TrimSuffix(r.URL.Path, "/"))
+}
+
 // Serve answers a request for flag definitions and returns its status. For any
 // other path it returns 0 and leaves w alone.
 func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
-	path := strings.TrimSuffix(r.URL.Path, "/")
-	if path != definitionsPath && path != localEvaluationPath {
+	if !Handles(r) {
 		return 0
 	}
 	header := w.Header()
@@ -79,7 +87,7 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 		return wrongMethod.SendCacheable(w)
 	}
 
-	a, problem := h.answer(r, path)
+	a, problem := h.answer(r, strings.TrimSuffix(r.URL.Path, "/"))
 	if problem != nil {
 		return problem.SendCacheable(adviser{w})
 	}

@@ -80,8 +80,8 @@ func (h *DocumentHandler) Serve(w http.ResponseWriter, r *http.Request) (status 
 // follow. It returns the status, which is 0 only with [HandlerOptions.PassThru]. A name
 // that can be no key is then passed on too.
 func (h *DocumentHandler) ServeKey(w http.ResponseWriter, r *http.Request, name string) (status int) {
-	cache, key := h.documents.cache, strings.TrimSuffix(name, keySuffix)
-	if valid := validDocumentKey(key); !valid || !public.IsRead(r) {
+	cache, key := h.documents.cache, KeyNamed(name)
+	if valid := key != ""; !valid || !public.IsRead(r) {
 		if h.passThru && (!valid || h.lacks(r.Context(), key)) {
 			return 0
 		}
@@ -118,6 +118,15 @@ func answerWithoutDocument(w http.ResponseWriter, r *http.Request) int {
 }
 
 const keySuffix = ".json"
+
+// KeyNamed returns the key that a reader means by name, which may end in .json. It is "" if
+// that can be no key.
+func KeyNamed(name string) string {
+	if key := strings.TrimSuffix(name, keySuffix); validDocumentKey(key) {
+		return key
+	}
+	return ""
+}
 
 // validDocumentKey keeps keySuffix out of keys, so that a name has one meaning.
 func validDocumentKey(key string) bool {

@@ -22,6 +22,8 @@ type HandlerOptions struct {
 	// CDNTTL is how long the CDN keeps a reply. Zero is BrowserTTL; a negative
 	// one is no time at all.
 	CDNTTL time.Duration
+	// Public lets shared caches keep even the documents that their source marks as private.
+	Public bool
 	// Compressor, if set, is given the bodies that are often asked for.
 	Compressor *reply.Compressor
 	// PassThru makes Serve return 0, with w untouched, for a key that is known to
@@ -32,7 +34,7 @@ type HandlerOptions struct {
 }
 
 func (o HandlerOptions) caching() public.Options {
-	return public.Options{BrowserTTL: o.BrowserTTL, CDNTTL: o.CDNTTL}
+	return public.Options{BrowserTTL: o.BrowserTTL, CDNTTL: o.CDNTTL, Public: o.Public}
 }
 
 // A Handler serves the config routes of one site.

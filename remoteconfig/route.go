@@ -44,6 +44,20 @@ func routeOf(u *url.URL) (_ route, token string) {
 	return rt, unescape(u, token)
 }
 
+// TokenOf returns the token of the config that a URL asks for, or "" if it asks for none.
+func TokenOf(u *url.URL) string {
+	if _, token := routeOf(u); hypercache.ValidKey(token) {
+		return token
+	}
+	return ""
+}
+
+// KeyOf returns the key of the declared document that a URL asks for, or "" if it can be no key.
+func KeyOf(u *url.URL) string {
+	name, _ := lastSegment(u)
+	return KeyNamed(name)
+}
+
 // lastSegment is false for a path that another server might clean into a different one.
 func lastSegment(u *url.URL) (segment string, clean bool) {
 	path, single := trimSlashes(pathOf(u))

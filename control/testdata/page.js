@@ -56,7 +56,7 @@ async function main(browser) {
   await shows('#gate-error', 'refused')
   assert.equal(await page.isVisible('#board'), false)
   await picture('gate')
-  await page.fill('#secret', 's3cret')
+  await page.fill('#secret', 'a-s3cret-of-some-length')
   await page.keyboard.press('Enter')
   await shows('#verdict.good', 'Configs are fresh')
   assert.equal(await page.evaluate(() => localStorage.length + sessionStorage.length + document.cookie.length), 0)

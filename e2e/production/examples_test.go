@@ -60,7 +60,7 @@ func TestDeployedNodeRunsByTheCommandsOfItsUnit(t *testing.T) {
 	}
 	defer notices.Close()
 	n.Env = []string{
-		"SOURCE_URL=" + origin.URL, "REDIS_URL=" + redis.URL, "SHIELD_TOKEN=s3cret", "SITE_ADDRESS=:" + portOf(n.URL), "OPS_PORT=" + opsPort,
+		"SOURCE_URL=" + origin.URL, "REDIS_URL=" + redis.URL, "SHIELD_TOKEN=a-s3cret-of-some-length", "SITE_ADDRESS=:" + portOf(n.URL), "OPS_PORT=" + opsPort,
 		"NOTIFY_SOCKET=" + notices.LocalAddr().String(),
 	}
 	n.StartCommand(n.Command(unit("ExecStart")...))
@@ -86,10 +86,10 @@ func TestDeployedNodeRunsByTheCommandsOfItsUnit(t *testing.T) {
 		url, token string
 		want       int
 	}{
-		{ops + stats, "s3cret", http.StatusOK},
+		{ops + stats, "a-s3cret-of-some-length", http.StatusOK},
 		{ops + stats, "", http.StatusUnauthorized},
 		{ops + "/ready" + stats, "", http.StatusNotFound},
-		{n.URL + stats, "s3cret", http.StatusNotFound},
+		{n.URL + stats, "a-s3cret-of-some-length", http.StatusNotFound},
 		{n.URL + "/metrics", "", http.StatusNotFound},
 	} {
 		if r := n.Do(http.MethodGet, c.url, "", "Authorization", "Bearer "+c.token); r.Status != c.want {

@@ -86,7 +86,7 @@ func TestKubernetesPodPassesItsProbesInAnOutageAndDrains(t *testing.T) {
 		urls[port.Name] = "http://127.0.0.1:" + free
 	}
 	n.URL = urls["http"]
-	n.Env = []string{"SOURCE_URL=" + origin.URL, "REDIS_URL=" + redis.URL, "SHIELD_TOKEN=s3cret"}
+	n.Env = []string{"SOURCE_URL=" + origin.URL, "REDIS_URL=" + redis.URL, "SHIELD_TOKEN=a-s3cret-of-some-length"}
 	for _, variable := range c.Env {
 		n.Env = append(n.Env, variable.Name+"="+inPod(variable.Value))
 	}

@@ -125,7 +125,7 @@ func TestRefreshButtonOfTheStatusPageChangesTheFleet(t *testing.T) {
 	t.Parallel()
 	testcaddy.Binary(t)
 	redis, origin := testenv.StartRedis(t), testcaddy.StartOrigin(t)
-	config := testcaddy.Config{Shield: origin.Source() + "revalidate 1h\n" + testcaddy.Redis(redis.URL), Site: "remote_config\nshield_api {\ntoken s3cret\n}"}
+	config := testcaddy.Config{Shield: origin.Source() + "revalidate 1h\n" + testcaddy.Redis(redis.URL), Site: "remote_config\nshield_api {\ntoken a-s3cret-of-some-length\n}"}
 	a, b := testcaddy.Start(t, config), testcaddy.Start(t, config)
 	tokens := []string{"phc_admin", "phc_guarded"}
 	for _, token := range tokens {
@@ -133,7 +133,7 @@ func TestRefreshButtonOfTheStatusPageChangesTheFleet(t *testing.T) {
 		b.AwaitConfig(token, body(1))
 		origin.SetConfig(token, body(2))
 	}
-	browse(t, "refresh.js", "http://"+a.Admin+"/config_shield/default/", a.URL+"/config_shield/default/", "s3cret")
+	browse(t, "refresh.js", "http://"+a.Admin+"/config_shield/default/", a.URL+"/config_shield/default/", "a-s3cret-of-some-length")
 	for _, token := range tokens {
 		b.AwaitConfig(token, body(2))
 	}

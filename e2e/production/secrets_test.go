@@ -45,7 +45,7 @@ func TestSecretsFromTheEnvironmentShowNowhere(t *testing.T) {
 	})
 	secrets := map[string]string{
 		"REDIS": testenv.RedisPassword, "SENTINEL": testenv.SentinelPassword, "FLAGS": "flags-password", "S3_ID": s3.AccessKey, "S3": s3.SecretKey,
-		"CDN": cloudflare.Token, "ORIGIN": originKey, "DB": dbPassword, "API": "api-secret",
+		"CDN": cloudflare.Token, "ORIGIN": originKey, "DB": dbPassword, "API": "api-secret-of-some-length",
 	}
 	config := testcaddy.Config{
 		Shield: fmt.Sprintf(`

@@ -10,6 +10,7 @@ import (
 
 	"github.com/configshield/configshield/hypercache"
 	"github.com/configshield/configshield/internal/cachetag"
+	"github.com/configshield/configshield/internal/lib/cachecontrol"
 	"github.com/configshield/configshield/internal/reply"
 )
 
@@ -29,7 +30,7 @@ const (
 
 	// cdnControl is read by Cloudflare alone. CDN-Cache-Control would also
 	// give its long lifetime to caches that no purge reaches.
-	cdnControl = "Cloudflare-Cdn-Cache-Control"
+	cdnControl = cachecontrol.Cloudflare
 )
 
 // Options say how long caches keep the replies of one handler. A negative TTL is
@@ -37,6 +38,8 @@ const (
 type Options struct {
 	// BrowserTTL defaults to [DefaultBrowserTTL], and CDNTTL to BrowserTTL.
 	BrowserTTL, CDNTTL time.Duration
+	// Public lets shared caches keep even the documents that their source marks as private.
+	Public bool
 }
 
 // An Audience says who else a cache may give a reply to.
@@ -64,6 +67,7 @@ var (
 type Caching struct {
 	store                                       *hypercache.Store
 	shield                                      string
+	overrulesSource                             bool
 	public, private, missing                    []string
 	cdnFresh, cdnImpaired, cdnStale, cdnMissing []string
 }
@@ -73,7 +77,7 @@ func NewCaching(store *hypercache.Store, shield string, opts Options) *Caching {
 	browser := cmp.Or(opts.BrowserTTL, DefaultBrowserTTL)
 	cdn := cmp.Or(opts.CDNTTL, browser)
 	return &Caching{
-		store: store, shield: shield,
+		store: store, shield: shield, overrulesSource: opts.Public,
 		public:      reply.Value("public, " + maxAge(browser)),
 		private:     reply.Value("private, " + maxAge(browser)),
 		missing:     reply.Value("public, " + maxAge(min(browser, briefTTL))),
@@ -107,28 +111,25 @@ func cdnLifetime(ttl time.Duration) []string {
 func (c *Caching) Found(h http.Header, to Audience, tags []string, info hypercache.Info) {
 	reply.SetCacheStatus(h, info)
 	h["Cache-Tag"] = tags
-	switch to {
-	case Everyone, SameOrigin:
-		h["Cache-Control"] = c.public
-		switch {
-		case info.Stale:
-			h[cdnControl] = c.cdnStale
-		case c.store.Impaired():
-			h[cdnControl] = c.cdnImpaired
-		default:
-			h[cdnControl] = c.cdnFresh
-		}
-		if to == SameOrigin {
-			reply.Vary(h, varyOrigin)
-		}
-		return
-	case ThisCaller:
-		h["Cache-Control"] = c.private
-	case Nobody:
+	switch {
+	case to == Nobody:
 		reply.NoStore(h)
+		h[cdnControl] = cdnNever
+	case to == ThisCaller, info.Private() && !c.overrulesSource:
+		h["Cache-Control"], h[cdnControl] = c.private, cdnNever
+	case info.Stale:
+		h["Cache-Control"], h[cdnControl] = c.public, c.cdnStale
+	case c.store.Impaired():
+		h["Cache-Control"], h[cdnControl] = c.public, c.cdnImpaired
+	default:
+		h["Cache-Control"], h[cdnControl] = c.public, c.cdnFresh
 	}
-	h[cdnControl] = cdnNever
-	reply.Vary(h, varyCaller)
+	switch to {
+	case SameOrigin:
+		reply.Vary(h, varyOrigin)
+	case ThisCaller, Nobody:
+		reply.Vary(h, varyCaller)
+	}
 }
 
 // Missing sets the cache headers of a reply that stands for no document. It is

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/configshield/configshield/internal/lib/cachecontrol"
 	"github.com/configshield/configshield/internal/reply"
 )
 
@@ -15,11 +16,13 @@ type Site struct {
 	Private bool
 	// Each of these is nil unless the site has set that header.
 	cacheControl, cdnControl, allowOrigin []string
+	// instructsOtherCDNs is set if it has set a header for those.
+	instructsOtherCDNs bool
 }
 
 // SiteOf reads the headers that were set before the handler ran.
 func SiteOf(h http.Header, private bool) Site {
-	return Site{private, h["Cache-Control"], h[cdnControl], h[allowOrigin]}
+	return Site{private, h["Cache-Control"], h[cdnControl], h[allowOrigin], h[cachecontrol.AnyCDN] != nil || h[cachecontrol.Surrogate] != nil}
 }
 
 // KeepPrivate keeps out of shared caches a reply that another handler is yet to make.
@@ -30,7 +33,7 @@ func KeepPrivate(h http.Header) {
 
 // Wrap returns w itself if the site has decided nothing.
 func (s Site) Wrap(w http.ResponseWriter) http.ResponseWriter {
-	if !s.Private && s.cacheControl == nil && s.cdnControl == nil && s.allowOrigin == nil {
+	if !s.Private && s.cacheControl == nil && s.cdnControl == nil && s.allowOrigin == nil && !s.instructsOtherCDNs {
 		return w
 	}
 	return &siteWriter{w, s}
@@ -54,25 +57,21 @@ func (s Site) apply(h http.Header, status int) {
 		// The CDN would obey its own header instead.
 		h["Cache-Control"] = s.cacheControl
 		delete(h, cdnControl)
-	case forbidsSharing(s.cacheControl):
+	case cachecontrol.ForbidsSharing(s.cacheControl):
 		h["Cache-Control"], h[cdnControl] = s.cacheControl, cdnNever
 	}
 	switch {
 	case s.cdnControl == nil:
 	case free:
 		h[cdnControl] = s.cdnControl
-	case !shared, forbidsSharing(s.cdnControl):
+	case !shared, cachecontrol.ForbidsSharing(s.cdnControl):
 		h[cdnControl] = cdnNever
 	}
-}
-
-func forbidsSharing(cacheControl []string) bool {
-	for directive := range strings.SplitSeq(strings.ToLower(strings.Join(cacheControl, ",")), ",") {
-		if directive = strings.TrimSpace(directive); directive == "private" || directive == "no-store" {
-			return true
+	for _, name := range [...]string{cachecontrol.AnyCDN, cachecontrol.Surrogate} {
+		if !free && !cachecontrol.ForbidsSharing(h[name]) {
+			delete(h, name)
 		}
 	}
-	return false
 }
 
 // A siteWriter relies on handlers to call [reply.WriteHeader] before they write.

@@ -76,4 +76,5 @@ func NoStore(h http.Header) {
 	h["Cache-Control"] = noStore
 	delete(h, "Cdn-Cache-Control")
 	delete(h, "Cloudflare-Cdn-Cache-Control")
+	delete(h, "Surrogate-Control")
 }

@@ -53,6 +53,18 @@ func Document(r *http.Request) string {
 	return document
 }
 
+// Name returns the key of the file that r asks for, or the name of the list, or "".
+func Name(r *http.Request) string {
+	document, below := routeOf(r.URL.Path)
+	if document != sdk.FileDocument {
+		return document
+	}
+	if key, ok := sdk.FileKey(below); ok {
+		return key
+	}
+	return ""
+}
+
 // Serve returns the status. It returns 0, and leaves w untouched, for a request
 // that is the next handler's.
 func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
@@ -147,11 +159,10 @@ func listRequest(r *http.Request, name string) (token, key string, ours bool) {
 	return token, key, known && token != "" && !secretkey.Is(token) && !hasCredentials(r, query)
 }
 
-// hasCredentials goes by PostHog's session cookie alone: a proxy on the site's own
-// domain gets every visitor's other cookies.
+// hasCredentials counts only PostHog's keys. A proxy on an app's own domain also gets
+// the app's cookies and password, which PostHog is never sent on these paths.
 func hasCredentials(r *http.Request, query url.Values) bool {
-	_, noSession := r.Cookie("sessionid")
-	return noSession == nil || r.Header.Get("Authorization") != "" || query.Has("personal_api_key") || query.Has("secret_api_key")
+	return sdk.HasPostHogKey(r.Header) || query.Has("personal_api_key") || query.Has("secret_api_key")
 }
 
 func (h *Handler) send(w http.ResponseWriter, r *http.Request, caching *public.Caching, d *document, info hypercache.Info) int {

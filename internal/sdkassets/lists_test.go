@@ -78,8 +78,16 @@ func TestOtherMethodsAndCredentialsPassOn(t *testing.T) {
 		s.want(line, passedOn, "")
 	}
 	s.want(surveysOfA, passedOn, "", "Authorization: Bearer phx_a")
-	s.want(surveysOfA, passedOn, "", "Cookie: a=b; sessionid=c")
 	s.wantFetches("/", 0)
+}
+
+func TestAnAppsOwnCredentialsDoNotStopAListBeingCached(t *testing.T) {
+	s := newShield(t)
+	s.origin.SetList(sdk.Surveys, "phc_a", "[1]")
+	for _, header := range []string{"Cookie: a=b; sessionid=c", "Authorization: Basic dTpw", "Authorization: Bearer eyJhbGciOi"} {
+		s.want(surveysOfA, http.StatusOK, oneSurvey, header)
+	}
+	s.wantFetches("/api/", 1)
 }
 
 func TestAnEmptySurveyListReplacesAFullOneOnlyOnceConfirmed(t *testing.T) {

@@ -124,8 +124,23 @@ func (n *Node) Configure(c Config) {
 	if c.Site == "" {
 		c.Site = "remote_config"
 	}
+	if n.Process == nil && strings.Contains(c.Shield, "purge cloudflare") {
+		n.noteEmptyCDN()
+	}
 	n.WriteCaddyfile(fmt.Sprintf("{\nadmin %s\ndefault_bind 127.0.0.1\nskip_install_trust\nconfig_shield {\n%s\n}\n%s\n}\n\n:%d {\n%s\n}\n%s\n",
 		n.Admin, c.Shield, c.Global, n.port, c.Site, c.Sites))
+}
+
+// CDNRecord returns the path of the default shield's record of what the CDN holds.
+func (n *Node) CDNRecord() string { return filepath.Join(n.StateDir(), "shared-replies") }
+
+// noteEmptyCDN tells a new node what is true of a test's new CDN. It would otherwise start by
+// purging the whole shield, twice, and that could pass for the purge that a test is about.
+func (n *Node) noteEmptyCDN() {
+	n.tb.Helper()
+	if err := errors.Join(os.MkdirAll(n.StateDir(), 0o700), os.WriteFile(n.CDNRecord(), nil, 0o600)); err != nil {
+		n.tb.Fatal(err)
+	}
 }
 
 // WriteCaddyfile replaces the Caddyfile with text.
