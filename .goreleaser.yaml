@@ -24,7 +24,7 @@ snapshot:
 archives:
   - wrap_in_directory: true
     # With these, "./caddy run" does what the README says.
-    files: [LICENSE, README.md, Caddyfile, docs, examples]
+    files: [LICENSE, README.md, CHANGELOG.md, Caddyfile, docs, examples]
 
 checksum:
   name_template: checksums.txt
