@@ -106,6 +106,9 @@ func (s *site) guardReason(w *walk, serving *serving) string {
 			return fmt.Sprintf("a %s makes the request depend on the caller", p.directive)
 		}
 	}
+	if serving.latePlugIn != "" {
+		return serving.latePlugIn + " runs after it, and may be meant as a guard"
+	}
 	return ""
 }
 

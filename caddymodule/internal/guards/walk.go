@@ -88,6 +88,8 @@ type serving struct {
 	assumed int
 	// shadowed is set if another of our handlers takes all of these requests first.
 	shadowed bool
+	// latePlugIn is the directive of another plug-in that the request would have reached next.
+	latePlugIn string
 }
 
 // A lateRule would have stopped a request that a handler has already answered.

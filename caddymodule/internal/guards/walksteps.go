@@ -1,6 +1,7 @@
 package guards
 
 import (
+	"cmp"
 	"maps"
 	"net/http"
 	"slices"
@@ -46,6 +47,11 @@ func (w *walk) runStep(r rule, v visit) []visit {
 			return []visit{v}
 		}
 	case unknown:
+		for _, s := range v.servings {
+			if !v.answered {
+				s.latePlugIn = cmp.Or(s.latePlugIn, r.directive)
+			}
+		}
 		if served {
 			return []visit{v}
 		}
