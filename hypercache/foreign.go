@@ -3,7 +3,6 @@ package hypercache
 import (
 	"time"
 
-	"github.com/configshield/configshield/hypercache/internal/rules"
 	"github.com/configshield/configshield/internal/envelope"
 )
 
@@ -31,15 +30,10 @@ func (c *Collection) isForeign(r *envelope.Record) bool {
 	return r != nil && c.HasSource() && !r.Published && !c.store.isOwnSource(r.Source)
 }
 
-// outranksOwn reports whether found is a foreign record that would replace a copy of this
-// store's own.
-func (op *operation) outranksOwn(found *envelope.Record) bool {
-	held := op.held()
-	if !op.isForeign(found) || !op.usable(held) || op.isForeign(held.record()) {
-		return false
-	}
-	holding := rules.Compare(found, held.record())
-	return holding == rules.Ahead || holding == rules.Conflicting
+// yieldsTo reports whether r is a foreign record and e a copy of this store's own, which
+// stands whatever their revisions. Both may be nil.
+func (c *Collection) yieldsTo(r *envelope.Record, e *entry) bool {
+	return c.isForeign(r) && c.usable(e) && !c.isForeign(&e.Record)
 }
 
 // noteOtherSource remembers a foreign record that is younger than this store. An older one

@@ -22,6 +22,8 @@ func (op *operation) adopt(ctx context.Context, found *envelope.Record) (rules.H
 	holding := rules.Compare(found, held.record())
 	e := &entry{Record: *found}
 	switch {
+	case (holding == rules.Ahead || holding == rules.Conflicting) && op.yieldsTo(found, held):
+		return rules.Foreign, nil
 	case holding == rules.Ahead:
 		if err := op.prepare(e); err != nil {
 			return holding, err
@@ -63,12 +65,12 @@ func (op *operation) prepare(e *entry) error {
 }
 
 // installOwn installs an entry that this operation made to replace that one,
-// unless something later has arrived meanwhile.
+// unless something later, and not foreign, has arrived meanwhile.
 func (op *operation) installOwn(ctx context.Context, e, replaces *entry) error {
 	op.state.mu.Lock()
 	defer op.state.mu.Unlock()
 	held := op.state.latest
-	if held.revision() != replaces.revision() && rules.Compare(&e.Record, held.record()) != rules.Ahead {
+	if held.revision() != replaces.revision() && rules.Compare(&e.Record, held.record()) != rules.Ahead && !op.yieldsTo(held.record(), e) {
 		return nil
 	}
 	return op.install(ctx, e, true)

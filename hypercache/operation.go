@@ -181,14 +181,13 @@ func (op *operation) consider(ctx context.Context, t *tier, l lookup) lookup {
 	case op.store.clock.Now() >= op.policy.Expiry(l.record):
 		return lookup{status: rules.Empty}
 	}
-	if op.noteOtherSource(l.record); op.outranksOwn(l.record) {
-		return lookup{status: rules.Foreign}
-	}
-	holding, err := op.adopt(ctx, l.record)
-	if err != nil {
+	op.noteOtherSource(l.record)
+	switch holding, err := op.adopt(ctx, l.record); {
+	case err != nil:
 		return op.unreadable(err)
-	}
-	if holding == rules.Ahead || holding == rules.Same {
+	case holding == rules.Foreign:
+		return lookup{status: rules.Foreign}
+	case holding == rules.Ahead, holding == rules.Same:
 		op.from = t.level
 	}
 	return l
