@@ -7,6 +7,8 @@ import (
 	"errors"
 	"net/http"
 	"strings"
+
+	"github.com/configshield/configshield/internal/lib/bearer"
 )
 
 // A Guard serves the control API to callers who present a bearer token.
@@ -67,9 +69,8 @@ func (g *Guard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (g *Guard) admits(r *http.Request) bool {
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	digest := sha256.Sum256([]byte(strings.TrimSpace(token)))
-	return subtle.ConstantTimeCompare(digest[:], g.digest[:]) == 1 && strings.EqualFold(scheme, "Bearer")
+	digest := sha256.Sum256([]byte(bearer.Token(r.Header))) // the guard's own is never empty
+	return subtle.ConstantTimeCompare(digest[:], g.digest[:]) == 1
 }
 
 type statusWriter struct {

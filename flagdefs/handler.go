@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/configshield/configshield/hypercache"
+	"github.com/configshield/configshield/internal/lib/bearer"
+	"github.com/configshield/configshield/internal/lib/cachecontrol"
 	"github.com/configshield/configshield/internal/lib/etag"
 	"github.com/configshield/configshield/internal/reply"
 	"github.com/configshield/configshield/internal/secretkey"
@@ -28,7 +30,7 @@ var (
 	noStore           = reply.Value("no-store")
 	varyAuthorization = reply.Value("Authorization")
 	methods           = reply.Value("GET, HEAD, OPTIONS")
-	bearer            = reply.Value("Bearer")
+	bearerChallenge   = reply.Value("Bearer")
 	retryAfter        = reply.Value("2")
 
 	wrongMethod  = reply.NewProblem(http.StatusMethodNotAllowed, "method_not_allowed", "Flag definitions are read with GET.")
@@ -70,9 +72,9 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 	header := w.Header()
 	// A CDN obeys its own headers before Cache-Control, and one of them may
 	// have been set for the whole site.
-	delete(header, "Cloudflare-Cdn-Cache-Control")
-	delete(header, "Surrogate-Control")
-	header["Cdn-Cache-Control"] = noStore
+	delete(header, cachecontrol.Cloudflare)
+	delete(header, cachecontrol.Surrogate)
+	header[cachecontrol.AnyCDN] = noStore
 	header["Cache-Control"] = privateError
 	reply.Vary(header, varyAuthorization)
 
@@ -102,7 +104,7 @@ func (h *Handler) Serve(w http.ResponseWriter, r *http.Request) (status int) {
 
 func (h *Handler) answer(r *http.Request, path string) (answer, *reply.Problem) {
 	query := r.URL.Query()
-	caller := posthog.Caller{Token: query.Get("token"), Key: bearerKey(r.Header)}
+	caller := posthog.Caller{Token: query.Get("token"), Key: bearer.Token(r.Header)}
 	document, known := variant(path, query)
 	switch {
 	case caller.Key == "":
@@ -181,14 +183,6 @@ func variant(path string, query url.Values) (document string, known bool) {
 	return WithCohorts, true
 }
 
-func bearerKey(h http.Header) string {
-	scheme, key, _ := strings.Cut(h.Get("Authorization"), " ")
-	if !strings.EqualFold(scheme, "Bearer") {
-		return ""
-	}
-	return strings.TrimSpace(key)
-}
-
 func wellFormed(key string) bool {
 	return len(key) <= maxKey && !strings.ContainsFunc(key, func(c rune) bool { return c <= ' ' || c > '~' })
 }
@@ -201,7 +195,7 @@ func (w adviser) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 func (w adviser) WriteHeader(status int) {
 	switch status {
 	case http.StatusUnauthorized:
-		w.Header()["Www-Authenticate"] = bearer
+		w.Header()["Www-Authenticate"] = bearerChallenge
 	case http.StatusServiceUnavailable:
 		w.Header()["Retry-After"] = retryAfter
 	}

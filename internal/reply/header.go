@@ -9,6 +9,8 @@ package reply
 import (
 	"net/http"
 	"strings"
+
+	"github.com/configshield/configshield/internal/lib/cachecontrol"
 )
 
 // Value returns a header value that many replies may share, provided that they
@@ -74,7 +76,7 @@ var noStore = Value("no-store")
 // NoStore forbids every cache to keep the reply, whatever was set before.
 func NoStore(h http.Header) {
 	h["Cache-Control"] = noStore
-	delete(h, "Cdn-Cache-Control")
-	delete(h, "Cloudflare-Cdn-Cache-Control")
-	delete(h, "Surrogate-Control")
+	delete(h, cachecontrol.AnyCDN)
+	delete(h, cachecontrol.Cloudflare)
+	delete(h, cachecontrol.Surrogate)
 }

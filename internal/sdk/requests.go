@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/configshield/configshield/internal/lib/bearer"
 	"github.com/configshield/configshield/internal/secretkey"
 )
 
@@ -52,7 +53,6 @@ func NeededHeaders(all http.Header) http.Header {
 // HasPostHogKey reports whether a request's Authorization is meant for PostHog: a project
 // token or a secret key, and not the site's own password or token.
 func HasPostHogKey(h http.Header) bool {
-	scheme, key, _ := strings.Cut(h.Get("Authorization"), " ")
-	key = strings.TrimSpace(key)
-	return strings.EqualFold(scheme, "Bearer") && (strings.HasPrefix(key, "phc_") || secretkey.Is(key))
+	key := bearer.Token(h)
+	return strings.HasPrefix(key, "phc_") || secretkey.Is(key)
 }
