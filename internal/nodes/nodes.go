@@ -42,6 +42,8 @@ type Options struct {
 type List struct {
 	opts    Options
 	started time.Time
+	// source is the mark of [Options.Source].
+	source string
 	// run tells this list's reports from those of another of the same name, as
 	// before a reload.
 	run      string
@@ -57,7 +59,7 @@ type List struct {
 
 // New returns a list of this node alone. It does no I/O.
 func New(opts Options) *List {
-	return &List{opts: opts, started: time.Now().UTC(), run: rand.Text()[:8], exchanging: make(chan struct{}, 1)}
+	return &List{opts: opts, started: time.Now().UTC(), source: sourceMark(opts.Source), run: rand.Text()[:8], exchanging: make(chan struct{}, 1)}
 }
 
 // Watch must be called before any other use. It names the function that returns
@@ -127,7 +129,7 @@ func (l *List) own() report {
 			Detail: "Another running node is also named " + l.opts.Name + ", so the two show as one.",
 			Remedy: "Give each process its own host name or state_dir."})
 	}
-	return report{Release: release.Version(), Started: l.started, Source: sourceMark(l.opts.Source), Settings: l.opts.Settings, Problems: shortened(problems)}
+	return report{Release: release.Version(), Started: l.started, Source: l.source, Settings: l.opts.Settings, Problems: shortened(problems)}
 }
 
 func (l *List) self() node { return node{name: l.opts.Name, report: l.own(), heard: time.Now()} }

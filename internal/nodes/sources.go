@@ -31,11 +31,9 @@ func sourceMark(source string) string {
 // CheckSources returns [ErrSourceClash] if a node was last seen running with another source
 // than this one's. A document that is published then would be served by both deployments.
 func (l *List) CheckSources() error {
-	v, own := l.current(), sourceMark(l.opts.Source)
-	v.err = nil
 	var rivals []string
-	for _, n := range v.others {
-		if n.Source != "" && n.Source != own && isRunning(v.healthOf(n)) {
+	for _, n := range l.current().running() {
+		if n.Source != "" && n.Source != l.source {
 			rivals = append(rivals, n.name)
 		}
 	}

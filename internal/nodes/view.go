@@ -84,17 +84,20 @@ func (v view) healthOf(n node) string {
 
 func isRunning(health string) bool { return health == wire.NodeOK || health == wire.NodeDegraded }
 
-func (v view) describe(self node) []wire.Node {
-	// While Redis is away, settings are compared as they were last known.
-	last := v
-	last.err = nil
-	running := []node{self}
+// running returns the other nodes that are running. While Redis is away, it goes by what was
+// last known.
+func (v view) running() (running []node) {
+	v.err = nil
 	for _, n := range v.others {
-		if isRunning(last.healthOf(n)) {
+		if isRunning(v.healthOf(n)) {
 			running = append(running, n)
 		}
 	}
-	usual := usualSettings(running)
+	return running
+}
+
+func (v view) describe(self node) []wire.Node {
+	usual := usualSettings(append([]node{self}, v.running()...))
 	one := func(n node, health string) wire.Node {
 		out := wire.Node{Name: n.name, Self: n.name == self.name, Release: n.Release, Health: health, LastHeard: n.heard,
 			Problems: []wire.Fault{}, DifferingSettings: differing(n.Settings, usual)}
