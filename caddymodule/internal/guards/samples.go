@@ -91,9 +91,7 @@ func vocabularyOf(routes []*route) vocabulary {
 func (v *vocabulary) read(routes []*route, stripped []string, outer []namedKey) (strippedAfter []string) {
 	for _, r := range routes {
 		known := len(v.keys)
-		for _, t := range r.when.tests() {
-			v.add(t.patterns, stripped, outer)
-		}
+		v.add(patternsOf(r.when), stripped, outer)
 		named := slices.Concat(outer, v.keys[known:])
 		for _, s := range r.steps {
 			v.add(s.patterns, stripped, nil)

@@ -117,9 +117,7 @@ func (s *site) keysOf(handler *step) []string {
 			return
 		}
 		for _, r := range within {
-			for _, t := range r.when.tests() {
-				own.add(t.patterns, []string{""}, nil)
-			}
+			own.add(patternsOf(r.when), []string{""}, nil)
 		}
 	})
 	keys := []string{anyKey}

@@ -75,8 +75,9 @@ func (s *step) refuses() bool {
 	return s.role == responds && (s.status == 0 || s.status >= http.StatusBadRequest)
 }
 
-// Handlers that neither look at the caller nor change what a request gets.
-var harmless = []string{"encode", "log_append", "push", "request_body", "timeouts", "tracing", "posthog_headers"}
+// Handlers that neither look at the caller nor change what a request gets. acme_server takes
+// only paths of its own.
+var harmless = []string{"acme_server", "encode", "log_append", "push", "request_body", "timeouts", "tracing", "posthog_headers"}
 
 // readHandler returns nil for a harmless one.
 func (s *server) readHandler(handler any) *step {
@@ -139,8 +140,6 @@ func (s *server) classify(handler any) *step {
 		return nil
 	case name == "metrics":
 		return &step{role: forwards, directive: name}
-	case name == "acme_server":
-		return nil // it takes only paths of its own
 	}
 	return &step{role: unknown, directive: name}
 }
