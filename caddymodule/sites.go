@@ -129,7 +129,10 @@ func (a *App) cdnFindings(in *instance) (findings []doctor.Finding) {
 		followsSource := slices.ContainsFunc(handlers, func(h *documentHandler) bool {
 			return slices.Contains(h.kinds, kind.Name()) && !h.private && !h.ttls.Public
 		}) || kind.Name() == remoteconfig.Document && slices.ContainsFunc(ports, func(port *directSite) bool { return !port.ttls.Public })
-		if key, found := kind.FindPrivate(); followsSource && found {
+		if !followsSource {
+			continue
+		}
+		if key, found := kind.FindPrivate(); found {
 			findings = append(findings, doctor.Finding{
 				Status: doctor.Warning,
 				Detail: fmt.Sprintf("the origin sends Cache-Control: private or no-store with %s/%s, so its replies are private and a CDN keeps none of them", kind.Name(), key),
